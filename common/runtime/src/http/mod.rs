@@ -1,0 +1,4 @@
+//! Serving HTTP.
+
+pub(crate) mod caller;
+pub(crate) mod extract;

@@ -1,0 +1,78 @@
+//! MongoDB without hvdf in between. The driver is asynchronous: wrap its calls in [`block_on`].
+
+use std::time::Duration;
+
+use bson::{Document, doc};
+use futures_util::TryStreamExt;
+use mongodb::{Client, Collection, Database};
+
+use super::{Bed, block_on, eventually_eq};
+
+impl Bed {
+    pub(crate) fn mongo(&self) -> &Client {
+        self.mongo.get_or_init(|| block_on(Client::with_uri_str(&self.services.mongo_uri)).unwrap())
+    }
+
+    /// The feed's database.
+    pub(crate) fn feed_db(&self) -> Database {
+        self.mongo().database(&self.feed)
+    }
+
+    /// The database of hvdf's own records.
+    pub(crate) fn records_db(&self) -> Database {
+        self.mongo().database(&self.records)
+    }
+
+    /// The names of a channel's collections, oldest slice first.
+    pub(crate) fn slices(&self, channel: &str) -> Vec<String> {
+        let prefix = format!("{channel}_raw_");
+        let numbered = |name: String| match name.strip_prefix(&prefix)? {
+            "" => Some((i64::MIN, name)),
+            number => Some((number.parse().ok()?, name)),
+        };
+        let names = block_on(self.feed_db().list_collection_names()).unwrap();
+        let mut slices: Vec<_> = names.into_iter().filter_map(numbered).collect();
+        slices.sort();
+        slices.into_iter().map(|(_, name)| name).collect()
+    }
+
+    /// A channel's documents as they are stored, by slice and then by `_id`.
+    pub(crate) fn stored(&self, channel: &str) -> Vec<Document> {
+        self.slices(channel).iter().flat_map(|slice| find_all(&self.feed_db().collection(slice))).collect()
+    }
+
+    /// How many documents a channel has.
+    pub(crate) fn count(&self, channel: &str) -> u64 {
+        let count = |slice: &String| block_on(self.feed_db().collection::<Document>(slice).count_documents(doc! {}));
+        self.slices(channel).iter().map(|slice| count(slice).unwrap()).sum()
+    }
+
+    /// Waits until a channel has exactly `count` documents.
+    #[track_caller]
+    pub(crate) fn await_count(&self, channel: &str, count: u64) {
+        eventually_eq(&format!("the documents of {channel}"), count, || self.count(channel));
+    }
+
+    /// Best effort, since it runs on drop.
+    pub(super) fn drop_own_databases(&self) {
+        let client = self.mongo();
+        let own = doc! {"name": {"$regex": &self.id, "$options": "i"}};
+        let list = async {
+            tokio::time::timeout(Duration::from_secs(2), client.list_database_names().filter(own.clone())).await
+        };
+        let Ok(Ok(databases)) = block_on(list) else { return };
+        for database in databases {
+            block_on(client.database(&database).drop()).ok();
+        }
+        // The original HVDF kept its channel configurations here.
+        let config = client.database("config");
+        for collection in block_on(config.list_collection_names().filter(own)).unwrap_or_default() {
+            block_on(config.collection::<Document>(&collection).drop()).ok();
+        }
+    }
+}
+
+/// A collection's documents, by `_id`.
+pub(crate) fn find_all(collection: &Collection<Document>) -> Vec<Document> {
+    block_on(async { collection.find(doc! {}).sort(doc! {"_id": 1}).await?.try_collect().await }).unwrap()
+}

@@ -1,0 +1,156 @@
+//! The pieces of raw BSON that every reader writes, and the rules for keys that they share.
+
+use std::collections::HashSet;
+
+use bson::RawDocument;
+
+use crate::fault::{Excerpt, Problem, Step};
+
+/// BSON's type bytes.
+pub(crate) mod tag {
+    pub(crate) const DOUBLE: u8 = 0x01;
+    pub(crate) const STRING: u8 = 0x02;
+    pub(crate) const DOCUMENT: u8 = 0x03;
+    pub(crate) const ARRAY: u8 = 0x04;
+    pub(crate) const BINARY: u8 = 0x05;
+    pub(crate) const OBJECT_ID: u8 = 0x07;
+    pub(crate) const BOOLEAN: u8 = 0x08;
+    pub(crate) const DATE: u8 = 0x09;
+    pub(crate) const NULL: u8 = 0x0A;
+    pub(crate) const REGEX: u8 = 0x0B;
+    pub(crate) const INT32: u8 = 0x10;
+    pub(crate) const TIMESTAMP: u8 = 0x11;
+    pub(crate) const INT64: u8 = 0x12;
+    pub(crate) const DECIMAL: u8 = 0x13;
+    pub(crate) const MAX_KEY: u8 = 0x7F;
+    pub(crate) const MIN_KEY: u8 = 0xFF;
+}
+
+/// The root field in which a stored document keeps its position.
+pub(crate) const RESERVED_FIELD: &[u8] = b"_hvdf";
+
+/// Writes an element's type and key.
+#[inline]
+pub(crate) fn push_key(out: &mut Vec<u8>, tag: u8, key: &[u8]) {
+    out.push(tag);
+    out.extend_from_slice(key);
+    out.push(0);
+}
+
+/// Leaves room for the length of a document or a string, and returns where.
+#[inline]
+pub(crate) fn open(out: &mut Vec<u8>) -> usize {
+    out.extend_from_slice(&[0; 4]);
+    out.len() - 4
+}
+
+#[inline]
+pub(crate) fn close_document(out: &mut Vec<u8>, start: usize) {
+    out.push(0);
+    let length = (out.len() - start) as u32;
+    out[start..start + 4].copy_from_slice(&length.to_le_bytes());
+}
+
+#[inline]
+pub(crate) fn close_string(out: &mut Vec<u8>, start: usize) {
+    out.push(0);
+    let length = (out.len() - start - 4) as u32;
+    out[start..start + 4].copy_from_slice(&length.to_le_bytes());
+}
+
+#[inline]
+pub(crate) fn push_string(out: &mut Vec<u8>, text: &[u8]) -> u8 {
+    let start = open(out);
+    out.extend_from_slice(text);
+    close_string(out, start);
+    tag::STRING
+}
+
+/// Writes an integer in the smaller type that holds it, and returns that type.
+#[inline]
+pub(crate) fn push_integer(out: &mut Vec<u8>, value: i64) -> u8 {
+    match i32::try_from(value) {
+        Ok(small) => push_fixed(out, tag::INT32, small.to_le_bytes()),
+        Err(_) => push_fixed(out, tag::INT64, value.to_le_bytes()),
+    }
+}
+
+#[inline]
+pub(crate) fn push_double(out: &mut Vec<u8>, value: f64) -> u8 {
+    push_fixed(out, tag::DOUBLE, value.to_le_bytes())
+}
+
+#[inline]
+pub(crate) fn push_fixed<const N: usize>(out: &mut Vec<u8>, tag: u8, bytes: [u8; N]) -> u8 {
+    out.extend_from_slice(&bytes);
+    tag
+}
+
+/// Reads a decimal number as a double, unless it would become infinite or zero.
+pub(crate) fn parse_double(text: &str) -> Step<f64> {
+    let is_zero =
+        || !text.bytes().take_while(|byte| !matches!(byte, b'e' | b'E')).any(|byte| matches!(byte, b'1'..=b'9'));
+    match text.parse::<f64>() {
+        Ok(value) if value.is_finite() && (value != 0.0 || is_zero()) => Ok(value),
+        _ => Err(Problem::rule(format!("is {}, which is outside the range of a double", Excerpt(text)))),
+    }
+}
+
+/// Refuses a key that MongoDB cannot store everywhere, or would take for an operator.
+pub(crate) fn check_key(key: &[u8]) -> Step<()> {
+    if key.contains(&0) {
+        return Err(Problem::rule(format!("has the key \"{}\", and a key cannot contain NUL", Excerpt(key))));
+    }
+    if key.starts_with(b"$") {
+        return Err(Problem::rule(format!("has the key \"{}\", and a key cannot start with $", Excerpt(key))));
+    }
+    Ok(())
+}
+
+pub(crate) fn repeated_key(key: &[u8]) -> Box<Problem> {
+    Problem::rule(format!("repeats the key \"{}\"", Excerpt(key)))
+}
+
+/// A Bloom filter over one document's keys, so that the search for a repeated one is rarely needed.
+#[derive(Default)]
+pub(crate) struct KeyFilter {
+    bits: [u64; 4],
+    may_repeat: bool,
+}
+
+impl KeyFilter {
+    #[inline]
+    pub(crate) fn add(&mut self, key: &[u8]) {
+        let folded = match (key.first_chunk(), key.last_chunk()) {
+            (Some(&head), Some(&tail)) => u64::from_le_bytes(head).rotate_left(29) ^ u64::from_be_bytes(tail),
+            _ => key.iter().fold(0, |folded, &byte| folded << 8 | u64::from(byte)),
+        };
+        let hash = (folded ^ folded >> 32).wrapping_add(key.len() as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let word = &mut self.bits[(hash >> 62) as usize];
+        let mask = 1 << (hash >> 56 & 63) | 1 << (hash >> 50 & 63);
+        self.may_repeat |= *word & mask == mask;
+        *word |= mask;
+    }
+
+    /// Refuses the finished `document` if it repeats a key.
+    #[inline]
+    pub(crate) fn check(&self, document: &[u8]) -> Step<()> {
+        if self.may_repeat { check_unique_keys(document) } else { Ok(()) }
+    }
+}
+
+fn check_unique_keys(document: &[u8]) -> Step<()> {
+    const FEW: usize = 24;
+    let elements = RawDocument::from_bytes(document).into_iter().flat_map(RawDocument::iter_elements);
+    let mut few = [""; FEW];
+    let mut many = HashSet::new();
+    for (count, key) in elements.flatten().map(|element| element.key().as_str()).enumerate() {
+        if few[..count.min(FEW)].contains(&key) || (count >= FEW && !many.insert(key)) {
+            return Err(repeated_key(key.as_bytes()));
+        }
+        if let Some(slot) = few.get_mut(count) {
+            *slot = key;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,222 @@
+//! One pass over an input: the state that the readers of all formats share.
+//!
+//! A reader sees the input as one window or as several in turn, and hands each sample or reject to [`Reading`],
+//! which keeps the limits. Where a value can be read in two ways and a later one shows which is meant, the input is
+//! read again with that knowledge, so that one convention holds for all of it.
+
+use crate::element::{self, tag};
+use crate::fault::{Place, Problem, Step};
+use crate::json::JsonSamples;
+use crate::time::TimeConventions;
+use crate::{Fault, Format, Parsed, ParsedSample, ReadOptions, Reject, Timestamp, text};
+
+const TS_OFFSET: usize = 25;
+const SAMPLE_HEAD: [u8; 33] = *b"\0\0\0\0\x07_id\0\0\0\0\0\0\0\0\0\0\0\0\0\x12ts\0\0\0\0\0\0\0\0\0";
+/// Past this many bad samples an input is refused whole.
+const MAX_REJECTS: usize = 10_000;
+/// What rejects may take beyond the size of the input: a row's header is repeated in each.
+const REJECT_SLACK_BYTES: usize = 16 << 20;
+/// What the samples of any input may take. A table's keys are repeated in every row, so its size does not bound them.
+const PARSED_FLOOR_BYTES: usize = 256 << 20;
+
+/// Reads every sample of `input`. One without a time gets `arrival`.
+///
+/// A bad sample becomes a [`Reject`] and leaves its neighbours alone. An error means that nothing can be used.
+pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> Result<Parsed, Fault> {
+    options.check()?;
+    let text = text::decode_body(input, options)?;
+    let mut conventions = Conventions::of(options);
+    loop {
+        let mut reading = Reading::new(options, arrival, conventions);
+        reading.is_transcoded = matches!(text, std::borrow::Cow::Owned(_));
+        reading.begin_window(text.len());
+        Reader::new(options).read(&text, true, &mut reading)?;
+        match reading.second_thoughts(conventions)? {
+            Some(learned) => conventions = learned,
+            None => return Ok(reading.parsed),
+        }
+    }
+}
+
+/// The reader of one format, with what it carries from one window to the next.
+pub(crate) enum Reader {
+    Json(JsonSamples),
+}
+
+impl Reader {
+    pub(crate) fn new(options: &ReadOptions) -> Self {
+        match options.format() {
+            Format::Json | Format::Ndjson | Format::Csv | Format::Tsv | Format::LineProtocol => {
+                Self::Json(JsonSamples::default())
+            }
+        }
+    }
+
+    /// Reads the whole samples in `window` and returns how many bytes they took.
+    pub(crate) fn read(&mut self, window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
+        match self {
+            Self::Json(reader) => reader.read(window, is_last, reading),
+        }
+    }
+}
+
+/// How an input spells what can be spelled in two ways. Each is settled once and then stays.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Conventions {
+    pub(crate) time: TimeConventions,
+    pub(crate) decimal_mark: Option<u8>,
+}
+
+impl Conventions {
+    pub(crate) fn of(options: &ReadOptions) -> Self {
+        Self { time: TimeConventions::default(), decimal_mark: options.decimal_mark }
+    }
+}
+
+pub(crate) struct Reading<'a> {
+    pub(crate) options: &'a ReadOptions,
+    pub(crate) conventions: Conventions,
+    pub(crate) parsed: Parsed,
+    /// Samples and rejects in earlier windows.
+    pub(crate) earlier_samples: u64,
+    is_transcoded: bool,
+    arrival: Timestamp,
+    first_doubt: Option<Fault>,
+    next_index: u32,
+    window_bytes: usize,
+    reject_bytes: usize,
+    /// An offset in the window and its place. It only moves forward, so that many faults cost one scan.
+    known_place: (usize, Place),
+}
+
+impl<'a> Reading<'a> {
+    pub(crate) fn new(options: &'a ReadOptions, arrival: Timestamp, conventions: Conventions) -> Self {
+        Self {
+            options,
+            conventions,
+            parsed: Parsed::default(),
+            earlier_samples: 0,
+            is_transcoded: false,
+            arrival,
+            first_doubt: None,
+            next_index: 0,
+            window_bytes: 0,
+            reject_bytes: 0,
+            known_place: (0, Place::START),
+        }
+    }
+
+    pub(crate) fn begin_window(&mut self, length: usize) {
+        self.window_bytes = length;
+        self.parsed.bytes.reserve(length + length / 4 + 64);
+    }
+
+    /// The conventions to read the input again with, if this pass met a doubt and has learned something since.
+    pub(crate) fn second_thoughts(&mut self, at_start: Conventions) -> Result<Option<Conventions>, Fault> {
+        match self.first_doubt.take() {
+            None => Ok(None),
+            Some(_) if self.conventions != at_start => Ok(Some(self.conventions)),
+            Some(doubt) => Err(doubt),
+        }
+    }
+
+    /// The number of the current sample in messages.
+    pub(crate) fn sample_number(&self) -> u64 {
+        self.earlier_samples + u64::from(self.next_index) + 1
+    }
+
+    /// The place of `offset`, which lies in the sample that begins at `start`.
+    pub(crate) fn place(&mut self, window: &[u8], start: usize, offset: usize) -> Place {
+        let (known, place) = self.known_place;
+        let start = start.max(known);
+        self.known_place = (start, place.after(&window[known..start]));
+        self.known_place.1.after(&window[start..offset.clamp(start, window.len())])
+    }
+
+    /// Writes the head of a sample, and returns where it begins.
+    #[inline]
+    pub(crate) fn open_sample(&mut self) -> usize {
+        self.parsed.bytes.extend_from_slice(&SAMPLE_HEAD);
+        self.parsed.bytes.len() - SAMPLE_HEAD.len()
+    }
+
+    /// Writes the source that the options give to a sample without one.
+    pub(crate) fn push_default_source(options: &ReadOptions, out: &mut Vec<u8>) {
+        if let Some((tag, value)) = &options.source {
+            element::push_key(out, *tag, b"source");
+            out.extend_from_slice(value);
+        }
+    }
+
+    /// Ends the sample that begins at `start`, and checks it against the options.
+    #[inline]
+    pub(crate) fn close_sample(&mut self, start: usize, ts: Option<Timestamp>) -> Step<()> {
+        let bytes = &mut self.parsed.bytes;
+        element::close_document(bytes, start);
+        if bytes.len() - start > self.options.limits.sample_bytes {
+            return Err(sample_too_large(self.options.limits.sample_bytes));
+        }
+        if ts.is_none() && self.options.require_ts {
+            return Err(Problem::rule("has no ts, which is needed here; ts_field names another field for the time"));
+        }
+        debug_assert_eq!(bytes[start + TS_OFFSET - 4], tag::INT64);
+        bytes[start + TS_OFFSET..][..8].copy_from_slice(&ts.unwrap_or(self.arrival).millis().to_le_bytes());
+        Ok(())
+    }
+
+    /// Counts the closed sample that begins at `start` as usable.
+    #[inline]
+    pub(crate) fn accept(&mut self, start: usize, ts_given: bool, measurement: Option<u32>) -> Result<(), Fault> {
+        let index = self.take_index()?;
+        let end = self.parsed.bytes.len();
+        if end > PARSED_FLOOR_BYTES && end / 8 > self.window_bytes {
+            return Err(Fault::too_large("the samples take more than 256 MiB as BSON; send fewer at a time"));
+        }
+        self.parsed.samples.push(ParsedSample { range: start..end, index, ts_given, measurement });
+        Ok(())
+    }
+
+    /// Drops what has been written of the current sample.
+    pub(crate) fn discard(&mut self) {
+        self.parsed.bytes.truncate(self.parsed.samples.last().map_or(0, |sample| sample.range.end));
+    }
+
+    /// Counts the current sample as bad. Its `parts`, joined, are an input that holds it alone.
+    #[cold]
+    pub(crate) fn reject(&mut self, parts: &[&[u8]], problem: &Problem, fault: Fault) -> Result<(), Fault> {
+        self.discard();
+        let index = self.take_index()?;
+        if problem.is_doubt {
+            self.first_doubt.get_or_insert(fault);
+            return Ok(());
+        }
+        // The mark overrides the charset in the options, which no longer describes these bytes.
+        let mut input = if self.is_transcoded { text::UTF8_MARK.to_vec() } else { Vec::new() };
+        parts.iter().for_each(|part| input.extend_from_slice(part));
+        self.reject_bytes += input.len();
+        self.parsed.rejects.push(Reject { index, input, fault });
+        let rejects = &self.parsed.rejects;
+        if rejects.len() > MAX_REJECTS || self.reject_bytes > self.window_bytes + REJECT_SLACK_BYTES {
+            let first = &rejects[0].fault;
+            return Err(Fault::new(first.kind(), format!("{first}; at least {} more are bad", rejects.len() - 1)));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn take_index(&mut self) -> Result<u32, Fault> {
+        let limit = self.options.limits.samples.min(1 << 20);
+        if self.next_index as usize >= limit {
+            return Err(Fault::too_large(format!(
+                "there are more than {limit} samples, the limit; send fewer at a time"
+            )));
+        }
+        self.next_index += 1;
+        Ok(self.next_index - 1)
+    }
+}
+
+#[cold]
+pub(crate) fn sample_too_large(limit_bytes: usize) -> Box<Problem> {
+    Problem::too_large(format!("is larger than the limit for a sample, {limit_bytes} bytes as BSON"))
+}

@@ -1,0 +1,101 @@
+//! Text as people save it. A byte-order mark decides, then a declared charset, and only then a guess.
+
+use std::borrow::Cow;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use crate::fault::Place;
+use crate::{Fault, Format, ReadOptions};
+
+pub(crate) const UTF8_MARK: &[u8] = b"\xEF\xBB\xBF";
+
+/// Decodes a file that is UTF-8, UTF-16 or Windows-1252, and drops its byte-order mark.
+pub fn decode(input: &[u8]) -> Result<Cow<'_, str>, Fault> {
+    let (encoding, mark_bytes) = match marked_encoding(input)? {
+        Some(marked) => marked,
+        None => (guess_encoding(input), 0),
+    };
+    transcode(encoding, &input[mark_bytes..])
+}
+
+/// Gives a body as UTF-8. One that should be UTF-8 already is not checked here: its reader does that for each sample.
+#[inline]
+pub(crate) fn decode_body<'a>(input: &'a [u8], options: &ReadOptions) -> Result<Cow<'a, [u8]>, Fault> {
+    let may_guess = options.guess_charset && !matches!(options.format(), Format::Json | Format::Ndjson);
+    let (encoding, mark_bytes) = match (marked_encoding(input)?, options.charset) {
+        (Some(marked), _) => marked,
+        (None, Some(declared)) => (declared, 0),
+        (None, None) if may_guess => (guess_encoding(input), 0),
+        (None, None) => (UTF_8, 0),
+    };
+    if encoding == UTF_8 {
+        return Ok(Cow::Borrowed(&input[mark_bytes..]));
+    }
+    Ok(Cow::Owned(transcode(encoding, &input[mark_bytes..])?.into_owned().into_bytes()))
+}
+
+/// The encoding that a byte-order mark names, and the length of the mark.
+#[inline]
+pub(crate) fn marked_encoding(head: &[u8]) -> Result<Option<(&'static Encoding, usize)>, Fault> {
+    let refuse = |what: &str| Err(Fault::syntax(format!("the input is {what}")));
+    match head {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => refuse("UTF-32; save it as UTF-8"),
+        [0x1F, 0x8B, ..] => refuse("gzip, not text; send it with Content-Encoding: gzip"),
+        [0x28, 0xB5, 0x2F, 0xFD, ..] => refuse("zstd, not text; send it with Content-Encoding: zstd"),
+        [b'P', b'K', 3, 4, ..] | [0xD0, 0xCF, 0x11, 0xE0, ..] => refuse("a workbook or an archive; save it as CSV"),
+        // A tool that adds a mark to a file that has one leaves two.
+        [0xEF, 0xBB, 0xBF, 0xEF, 0xBB, 0xBF, ..] => Ok(Some((UTF_8, 6))),
+        _ => Ok(Encoding::for_bom(head)),
+    }
+}
+
+fn guess_encoding(input: &[u8]) -> &'static Encoding {
+    unmarked_utf16(input).unwrap_or_else(|| {
+        let mut evidence = Evidence::default();
+        evidence.add(input);
+        evidence.encoding()
+    })
+}
+
+/// UTF-16 without a mark shows in its first characters, which are mostly ASCII: every other byte is zero.
+pub(crate) fn unmarked_utf16(head: &[u8]) -> Option<&'static Encoding> {
+    let (pairs, _) = head[..head.len().min(64)].as_chunks::<2>();
+    let mostly =
+        |zero: usize| pairs.iter().filter(|pair| pair[zero] == 0 && pair[1 - zero] != 0).count() * 2 > pairs.len();
+    [(1, UTF_16LE), (0, UTF_16BE)].into_iter().find(|&(zero, _)| mostly(zero)).map(|(_, encoding)| encoding)
+}
+
+/// Tells Windows-1252 from UTF-8 that is damaged in places, which must not be turned into other letters.
+#[derive(Default)]
+pub(crate) struct Evidence {
+    utf8_letters: usize,
+    stray_bytes: usize,
+}
+
+impl Evidence {
+    /// Weighs a piece of the input that does not end inside a character.
+    pub(crate) fn add(&mut self, piece: &[u8]) {
+        if piece.is_ascii() {
+            return;
+        }
+        for chunk in piece.utf8_chunks() {
+            self.utf8_letters += chunk.valid().bytes().filter(|&byte| byte >= 0xC0).count();
+            self.stray_bytes += chunk.invalid().len();
+        }
+    }
+
+    pub(crate) fn encoding(&self) -> &'static Encoding {
+        // A few pairs in Windows-1252, such as `ß“`, are valid UTF-8 by chance.
+        if self.stray_bytes > self.utf8_letters * 50 { WINDOWS_1252 } else { UTF_8 }
+    }
+}
+
+fn transcode<'a>(encoding: &'static Encoding, input: &'a [u8]) -> Result<Cow<'a, str>, Fault> {
+    encoding.decode_without_bom_handling_and_without_replacement(input).ok_or_else(|| {
+        let (lossy, _) = encoding.decode_without_bom_handling(input);
+        let good = lossy.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+        Fault::syntax(format!("{}: the bytes here are not {}", Place::START.after(good.as_bytes()), encoding.name()))
+    })
+}
+
+pub(crate) const NOT_UTF8: &str = "the bytes here are not UTF-8; charset names another encoding";

@@ -1,1 +1,30 @@
-//! hvdf.
+//! What the hvdf services share: names, samples, channel configuration, the plugin traits, and the records that hvdf
+//! keeps in Kafka and MongoDB.
+
+pub mod backoff;
+pub mod channel;
+mod context;
+mod equality;
+mod health;
+pub mod kafka;
+mod names;
+mod outage;
+mod period;
+pub mod plugin;
+mod position;
+pub mod record;
+mod sample;
+mod slice_id;
+pub mod store;
+mod topic;
+
+pub use context::Context;
+pub use equality::append_equality_key;
+pub use hvdf_formats::Timestamp;
+pub use names::{ChannelKey, ChannelName, FeedName, NameError, PoolName};
+pub use outage::{Outage, catch_panic, panic_message};
+pub use period::Period;
+pub use position::{PartitionId, Position, TopicId};
+pub use sample::{BOOKKEEPING_FIELD, Refusal, Sample, time_id, time_of_id};
+pub use slice_id::SliceId;
+pub use topic::TopicName;

@@ -1,0 +1,94 @@
+//! A channel's configuration, built into plugins.
+
+mod build;
+mod chain;
+mod options;
+
+use std::sync::Arc;
+
+use bson::Document;
+use hvdf_runtime::{ApiError, ErrorKind};
+use serde_json::Value;
+
+pub(crate) use build::{Origin, build};
+pub use chain::{Chain, ChainOutage, Passed};
+pub use options::TopicOptions;
+
+use crate::plugin::{Listener, Slicing, Storage, Task, Violation};
+use crate::{ChannelKey, ChannelName, Period, PoolName, SliceId, Timestamp};
+
+/// A channel as its configuration describes it.
+#[non_exhaustive]
+pub struct Channel {
+    pub key: ChannelKey,
+    /// The configuration in effect, which PUT accepts.
+    pub config: Value,
+    pub slicing: Arc<dyn Slicing>,
+    pub storage: Arc<dyn Storage>,
+    pub chain: Chain,
+    pub listeners: Vec<ConfiguredListener>,
+    pub tasks: Vec<ScheduledTask>,
+    pub pool: PoolName,
+    pub topic: TopicOptions,
+    /// Ingest refuses samples while more records than this wait in Kafka.
+    pub max_backlog: Option<u64>,
+    /// What this process could not build of a stored configuration, such as a plugin that it lacks. The channel can
+    /// be read and posted to all the same, but a writer leaves its records in Kafka.
+    pub unbuilt: Vec<String>,
+    /// Keys of a stored configuration that were passed over.
+    pub warnings: Vec<String>,
+}
+
+#[non_exhaustive]
+pub struct ConfiguredListener {
+    /// Its `{"type", "config"}`, from which any writer can build it again.
+    pub spec: Value,
+    pub listener: Arc<dyn Listener>,
+}
+
+#[non_exhaustive]
+pub struct ScheduledTask {
+    /// Its type, and from the second of a type on also a count: `limit_slices`, `limit_slices#2`.
+    pub name: String,
+    /// Its `{"type", "config"}`.
+    pub spec: Value,
+    pub period: Period,
+    pub task: Arc<dyn Task>,
+}
+
+impl Channel {
+    /// The slice that a sample of this time is stored in.
+    pub fn slice_of(&self, ts: Timestamp) -> SliceId {
+        self.slicing.slice_of(self.storage.document_time(ts))
+    }
+
+    /// The channels that listeners pass this one's samples to.
+    pub fn forwards_to(&self) -> impl Iterator<Item = &ChannelName> {
+        self.listeners.iter().filter_map(|configured| configured.listener.forwards_to())
+    }
+
+    /// The indexes that a slice gets before its first write.
+    pub fn initial_indexes(&self) -> Vec<Document> {
+        let mut indexes = self.storage.initial_indexes();
+        indexes.extend(self.tasks.iter().flat_map(|scheduled| scheduled.task.initial_indexes()));
+        indexes
+    }
+}
+
+/// Everything that is wrong with a configuration.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{}", self.messages().join("; "))]
+pub struct ConfigError(pub(crate) Vec<Violation>);
+
+impl ConfigError {
+    pub fn messages(&self) -> Vec<String> {
+        self.0.iter().map(Violation::to_string).collect()
+    }
+}
+
+impl From<ConfigError> for ApiError {
+    fn from(error: ConfigError) -> Self {
+        let kind = error.0.first().map_or(ErrorKind::InvalidConfiguration, |violation| violation.kind);
+        ApiError::many(kind, error.messages())
+    }
+}

@@ -1,0 +1,23 @@
+//! The `topic` key of a channel's configuration.
+
+use crate::Period;
+use crate::plugin::Setup;
+
+const MAX_PARTITIONS: u32 = 1024;
+
+/// What a channel asks of its topic. What it leaves out comes from the `kafka` settings.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(expecting = r#"{"partitions": …, "retention": …}"#)]
+#[non_exhaustive]
+pub struct TopicOptions {
+    pub partitions: Option<u32>,
+    pub retention: Option<Period>,
+}
+
+impl TopicOptions {
+    pub(super) fn check(&self, setup: &Setup<'_>) {
+        if self.partitions.is_some_and(|count| !(1..=MAX_PARTITIONS).contains(&count)) {
+            setup.at("partitions").refuse(format!("must be from 1 to {MAX_PARTITIONS}"));
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! What the services of one process share: the settings, the plugins, the connection to MongoDB, and built channels.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use hvdf_runtime::HealthCheck;
+use hvdf_runtime::settings::Settings;
+use parking_lot::RwLock;
+use serde_json::Value;
+
+use crate::channel::{Channel, ConfigError, Origin, build};
+use crate::health::DatabaseCheck;
+use crate::plugin::{Findings, Registry, Setup, Slot};
+use crate::store::{ChannelRecord, Directory, Store};
+use crate::{ChannelKey, NameError, TopicName};
+
+#[derive(Clone)]
+pub struct Context(Arc<Shared>);
+
+struct Shared {
+    settings: Arc<Settings>,
+    registry: Arc<Registry>,
+    store: Store,
+    directory: OnceLock<Directory>,
+    built: RwLock<HashMap<ChannelKey, Built>>,
+}
+
+struct Built {
+    config: Option<Arc<str>>,
+    origin: Origin,
+    channel: Result<Arc<Channel>, ConfigError>,
+}
+
+impl Context {
+    /// Succeeds also while MongoDB is down: connections are made on first use.
+    pub async fn new(settings: Arc<Settings>, registry: Arc<Registry>) -> anyhow::Result<Self> {
+        let store = Store::connect(&settings.feeds_store()).await?;
+        Ok(Self(Arc::new(Shared { settings, registry, store, directory: OnceLock::new(), built: RwLock::default() })))
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.0.settings
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.0.store
+    }
+
+    /// Every channel's record, in memory. The first call starts the task that keeps it fresh.
+    pub fn directory(&self) -> &Directory {
+        self.0.directory.get_or_init(|| Directory::start(self.0.store.clone()))
+    }
+
+    /// The health check named `database`.
+    pub fn database_check(&self) -> Arc<dyn HealthCheck> {
+        Arc::new(DatabaseCheck(self.0.store.clone()))
+    }
+
+    /// Checks the names in a request.
+    pub fn key(&self, feed: &str, channel: &str) -> Result<ChannelKey, NameError> {
+        self.usable(ChannelKey::new(feed, channel)?)
+    }
+
+    pub fn topic_of(&self, key: &ChannelKey) -> Result<TopicName, NameError> {
+        TopicName::of(&self.settings().kafka.topic_prefix, key)
+    }
+
+    /// The channel whose topic this is. `None` where it lies outside our prefix.
+    pub fn key_of_topic(&self, topic: &str) -> Option<Result<ChannelKey, NameError>> {
+        Some(TopicName::channel_of(&self.settings().kafka.topic_prefix, topic)?.and_then(|key| self.usable(key)))
+    }
+
+    /// Whether a database of this name holds hvdf's own records, and so cannot be a feed.
+    pub fn is_own_database(&self, name: &str) -> bool {
+        let recovery = self.settings().recovery_store().database;
+        name.eq_ignore_ascii_case(self.store().records_name()) || name.eq_ignore_ascii_case(&recovery)
+    }
+
+    fn usable(&self, key: ChannelKey) -> Result<ChannelKey, NameError> {
+        if self.is_own_database(key.feed.as_str()) {
+            return Err(NameError(format!("feed {:?}: this database holds hvdf's own records", key.feed.as_str())));
+        }
+        Ok(key)
+    }
+
+    /// Checks a new configuration whole.
+    pub fn check_config(&self, key: &ChannelKey, config: &Value) -> Result<Channel, ConfigError> {
+        build(&self.0.registry, self.settings(), key, config, Origin::Put)
+    }
+
+    /// The channel that a record describes, built once for each configuration. An `Err` means that not even its
+    /// slicing and storage can be built here; see also [`Channel::unbuilt`].
+    pub fn channel(&self, record: &ChannelRecord) -> Result<Arc<Channel>, ConfigError> {
+        let origin = if record.from_original { Origin::Original } else { Origin::Stored };
+        let current = |built: &&Built| built.config == record.config && built.origin == origin;
+        if let Some(built) = self.0.built.read().get(&record.key).filter(current) {
+            return built.channel.clone();
+        }
+        let text = record.config.as_deref().unwrap_or("{}");
+        let config = serde_json::from_str(text).unwrap_or_else(|_| Value::from(text));
+        let channel = build(&self.0.registry, self.settings(), &record.key, &config, origin).map(Arc::new);
+        for warning in channel.iter().flat_map(|channel| &channel.warnings) {
+            tracing::warn!(channel = ?record.key.to_string(), "stored configuration: {warning}, passed over");
+        }
+        let mut built = self.0.built.write();
+        // Readers can ask for any number of channels that do not exist.
+        if built.len() >= 2 * self.settings().limits.channels {
+            built.retain(|_, built| built.config.is_some());
+        }
+        built.insert(record.key.clone(), Built { config: record.config.clone(), origin, channel: channel.clone() });
+        channel
+    }
+
+    /// Builds one plugin of a channel from its `{"type", "config"}`.
+    pub fn plugin<S: Slot + ?Sized>(&self, key: &ChannelKey, spec: &Value) -> Result<Arc<S>, ConfigError> {
+        let findings = std::cell::RefCell::new(Findings::default());
+        let plugin = Setup::new(&self.0.registry, self.settings(), key, &findings).at(S::KEY).build(spec);
+        let faults = findings.into_inner().faults;
+        plugin.filter(|_| faults.is_empty()).ok_or(ConfigError(faults))
+    }
+}

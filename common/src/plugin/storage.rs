@@ -1,0 +1,83 @@
+//! The `storage` slot: how samples become documents.
+
+use async_trait::async_trait;
+use bson::{Document, RawBson};
+use hvdf_formats::Timestamp;
+
+use super::IdFactory;
+use crate::record::Delete;
+use crate::store::Slice;
+use crate::{Outage, Period, Position, Refusal, Sample};
+
+/// Exactly-once rests on one rule here: storing a sample again, in any other batch and at any later time, also beside
+/// another writer that stores it too, must change nothing. The sample's position is what tells a replay.
+#[async_trait]
+pub trait Storage: Send + Sync {
+    /// Stores samples that belong in `slice`. They come from one partition, in order.
+    ///
+    /// On `Ok`, each is journaled or has been handed to `refusals`. A sample that a later replay would pass over must
+    /// be handed over before the write that makes it so.
+    async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage>;
+
+    /// Applies one partition's copy of a delete, which stands at `position`.
+    async fn delete(&self, slice: &Slice, delete: &Delete, position: Position) -> Result<(), Outage>;
+
+    /// Whether the sample is stored already. The writer asks where an interceptor refuses a sample that an earlier
+    /// configuration may have let through, so that none is both stored and a dead letter.
+    async fn holds(&self, _slice: &Slice, _sample: &Sample) -> Result<bool, Outage> {
+        Ok(false)
+    }
+
+    fn id_factory(&self) -> &dyn IdFactory;
+
+    /// Text that differs whenever documents or their ids would. A channel that has data cannot change it.
+    fn layout(&self) -> String;
+
+    /// The `_id` of the document that holds the sample: what a POST answers.
+    fn id_of(&self, sample: &Sample) -> RawBson {
+        self.id_factory().id(sample)
+    }
+
+    /// The time of the document that holds a sample of this time, which picks the slice.
+    fn document_time(&self, ts: Timestamp) -> Timestamp {
+        ts
+    }
+
+    /// What the documents summarise, where they are rollups.
+    fn rollup(&self) -> Option<&RollupShape> {
+        None
+    }
+
+    /// Options of the `create` command for a new slice.
+    fn collection_options(&self) -> Document {
+        Document::new()
+    }
+
+    /// Indexes that a slice gets before its first write, each as `createIndexes` takes it.
+    fn initial_indexes(&self) -> Vec<Document> {
+        Vec::new()
+    }
+}
+
+/// Takes the samples that a storage cannot store.
+#[async_trait]
+pub trait Refusals: Send + Sync {
+    /// Returns once they are journaled as dead letters.
+    async fn refuse(&self, refusals: Vec<Refusal>) -> Result<(), Outage>;
+}
+
+/// What readers need to know of a channel's rollups.
+#[derive(Debug, Clone)]
+pub struct RollupShape {
+    pub period: Period,
+    pub fields: Vec<RollupField>,
+}
+
+/// One operation on one field: its result stands at `{path}.{key}`, or under each number of a document at `path`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct RollupField {
+    /// Such as `data.v`.
+    pub path: String,
+    /// Such as `max`.
+    pub key: String,
+}

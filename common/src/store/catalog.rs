@@ -1,0 +1,145 @@
+//! The record of each channel. Every change to one is a compare-and-set on its revision.
+
+use std::sync::Arc;
+
+use bson::oid::ObjectId;
+use bson::{Bson, DateTime, Document, doc};
+use futures_util::TryStreamExt;
+use serde::{Deserialize, Serialize};
+
+use super::errors::is_duplicate;
+use super::{Store, error_code, prefix_range};
+use crate::{ChannelKey, FeedName, Outage};
+
+pub(super) const COLLECTION: &str = "channels";
+const ORIGINAL_DATABASE: &str = "config";
+const ORIGINAL_PREFIX: &str = "hvdf_channels_";
+/// Hosted and sharded clusters keep users out of the `config` database.
+const NO_ACCESS: [i32; 3] = [13, 20, 8000];
+const LOSSES_KEPT: i32 = 20;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ChannelRecord {
+    #[serde(rename = "_id")]
+    pub key: ChannelKey,
+    /// Tells this channel from an earlier one of its name. `None` until the record is saved.
+    pub incarnation: Option<ObjectId>,
+    /// New with each save. `None` until the record is saved.
+    pub revision: Option<ObjectId>,
+    /// As JSON text, since its keys may have dots and `$`. `None` where nobody configured the channel.
+    pub config: Option<Arc<str>>,
+    /// The configuration is one that the original HVDF stored.
+    pub from_original: bool,
+    /// A writer sets this before it stores anything under the configuration. A PUT that would change the layout first
+    /// clears it and then looks for data, so that either the PUT sees the data or its save fails.
+    pub pinned: bool,
+    /// The channel is being deleted: nothing is accepted or stored.
+    pub deleting: bool,
+    /// The latest records that Kafka removed before they were stored.
+    #[serde(default, skip_serializing)]
+    pub losses: Vec<Loss>,
+}
+
+/// The offsets `from..to` of a partition, which Kafka removed before they were stored.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Loss {
+    pub partition: i32,
+    pub from: i64,
+    pub to: i64,
+    pub at: DateTime,
+}
+
+impl ChannelRecord {
+    /// The record of a channel that nobody has configured or written to.
+    pub fn blank(key: ChannelKey) -> Self {
+        let losses = Vec::new();
+        let (incarnation, revision, config) = (None, None, None);
+        Self { key, incarnation, revision, config, from_original: false, pinned: false, deleting: false, losses }
+    }
+
+    fn of_original(feed: &FeedName, mut stored: Document) -> Option<Self> {
+        let key = ChannelKey::new(feed.as_str(), stored.remove("_id")?.as_str()?).ok()?;
+        let config = Bson::Document(stored).into_relaxed_extjson().to_string();
+        Some(Self { config: Some(config.into()), from_original: true, ..Self::blank(key) })
+    }
+}
+
+impl Store {
+    /// A channel's record: ours, or else one made of the original's configuration, or else a blank one.
+    pub async fn channel_record(&self, key: &ChannelKey) -> Result<ChannelRecord, Outage> {
+        if let Some(record) = self.records(COLLECTION).find_one(doc! { "_id": key.to_string() }).await? {
+            return Ok(record);
+        }
+        let original = self.original_records(&key.feed, doc! { "_id": key.channel.as_str() }).await?.pop();
+        Ok(original.unwrap_or_else(|| ChannelRecord::blank(key.clone())))
+    }
+
+    /// Our records of all channels, or of one feed's.
+    pub async fn channel_records(&self, feed: Option<&FeedName>) -> Result<Vec<ChannelRecord>, Outage> {
+        let prefix = feed.map(|feed| format!("{feed}/")).unwrap_or_default();
+        self.find_all(COLLECTION, doc! { "_id": prefix_range(&prefix) }).await
+    }
+
+    /// Saves a record that was read and then changed. `None` where somebody else has saved or removed it since.
+    pub async fn save_channel(&self, record: &ChannelRecord) -> Result<Option<ChannelRecord>, Outage> {
+        let incarnation = Some(record.incarnation.unwrap_or_default());
+        let saved = ChannelRecord { incarnation, revision: Some(ObjectId::new()), ..record.clone() };
+        let channels = self.records::<ChannelRecord>(COLLECTION);
+        let Some(revision) = record.revision else {
+            return match channels.insert_one(&saved).await {
+                Err(error) if is_duplicate(&error) => Ok(None),
+                inserted => Ok(inserted.map(|_| Some(saved))?),
+            };
+        };
+        let filter = doc! { "_id": record.key.to_string(), "revision": revision };
+        let updated = channels.update_one(filter, doc! { "$set": bson::serialize_to_document(&saved)? }).await?;
+        Ok((updated.matched_count == 1).then_some(saved))
+    }
+
+    /// The last step of deleting a channel. The original's configuration goes too, or it would take effect again.
+    pub async fn remove_channel(&self, record: &ChannelRecord) -> Result<(), Outage> {
+        let original = self.original_collection(&record.key.feed);
+        unless_kept_out(original.delete_one(doc! { "_id": record.key.channel.as_str() }).await.map(drop))?;
+        let filter = doc! { "_id": record.key.to_string(), "incarnation": record.incarnation };
+        self.records::<Document>(COLLECTION).delete_one(filter).await?;
+        Ok(())
+    }
+
+    pub async fn add_loss(&self, key: &ChannelKey, loss: &Loss) -> Result<(), Outage> {
+        let losses = doc! { "$each": [bson::serialize_to_document(loss)?], "$slice": -LOSSES_KEPT };
+        let update = doc! { "$push": { "losses": losses } };
+        self.records::<Document>(COLLECTION).update_one(doc! { "_id": key.to_string() }, update).await?;
+        Ok(())
+    }
+
+    /// Unsaved records of every channel that the original configured.
+    pub async fn original_channels(&self) -> Result<Vec<ChannelRecord>, Outage> {
+        let database = self.client.database(ORIGINAL_DATABASE);
+        let names = database.list_collection_names().filter(doc! { "name": prefix_range(ORIGINAL_PREFIX) }).await;
+        let mut records = Vec::new();
+        for name in unless_kept_out(names)? {
+            if let Some(Ok(feed)) = name.strip_prefix(ORIGINAL_PREFIX).map(FeedName::new) {
+                records.extend(self.original_records(&feed, doc! {}).await?);
+            }
+        }
+        Ok(records)
+    }
+
+    async fn original_records(&self, feed: &FeedName, filter: Document) -> Result<Vec<ChannelRecord>, Outage> {
+        let found = async { self.original_collection(feed).find(filter).await?.try_collect::<Vec<_>>().await };
+        let stored = unless_kept_out(found.await)?;
+        Ok(stored.into_iter().filter_map(|stored| ChannelRecord::of_original(feed, stored)).collect())
+    }
+
+    fn original_collection(&self, feed: &FeedName) -> mongodb::Collection<Document> {
+        self.client.database(ORIGINAL_DATABASE).collection(&format!("{ORIGINAL_PREFIX}{feed}"))
+    }
+}
+
+fn unless_kept_out<T: Default>(result: Result<T, mongodb::error::Error>) -> Result<T, Outage> {
+    match result {
+        Err(error) if error_code(&error).is_some_and(|code| NO_ACCESS.contains(&code)) => Ok(T::default()),
+        other => Ok(other?),
+    }
+}

@@ -1,0 +1,61 @@
+//! The first offset at which a writer saw each part of a keyed request. A claim is journaled before its data, so every
+//! later reading of the partition stores that same copy and passes over the others.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use bson::{DateTime, doc};
+
+use super::errors::inserted_all;
+use super::{Store, after};
+use crate::{ChannelKey, Outage, PartitionId};
+
+pub(super) const COLLECTION: &str = "claims";
+
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Claim {
+    #[serde(rename = "_id")]
+    id: String,
+    offset: i64,
+    expires: DateTime,
+}
+
+fn id(key: &ChannelKey, partition: PartitionId, part: &str) -> String {
+    format!("{}{partition}-{part}", key.id_prefix())
+}
+
+impl Store {
+    /// Claims each part for its offset unless it is claimed already, and answers the offsets that hold the claims.
+    pub async fn claim_parts(
+        &self,
+        key: &ChannelKey,
+        partition: PartitionId,
+        parts: &[(&str, i64)],
+        keep: Duration,
+    ) -> Result<Vec<i64>, Outage> {
+        let (mut first, expires) = (HashMap::new(), after(keep));
+        for (part, offset) in parts {
+            first.entry(*part).or_insert(*offset);
+        }
+        let claims =
+            first.iter().map(|(part, offset)| Claim { id: id(key, partition, part), offset: *offset, expires });
+        if inserted_all(self.records::<Claim>(COLLECTION).insert_many(claims).ordered(false).await)? {
+            return Ok(parts.iter().map(|(part, _)| first[part]).collect());
+        }
+        let names: Vec<_> = parts.iter().map(|(part, _)| (partition, *part)).collect();
+        let claimed: Option<Vec<_>> = self.claimed_offsets(key, &names).await?.into_iter().collect();
+        claimed.ok_or_else(|| Outage::stale("a claim expired while it was read"))
+    }
+
+    /// The offsets that hold the claims of these parts, in the order given.
+    pub async fn claimed_offsets(
+        &self,
+        key: &ChannelKey,
+        parts: &[(PartitionId, &str)],
+    ) -> Result<Vec<Option<i64>>, Outage> {
+        let ids: Vec<_> = parts.iter().map(|(partition, part)| id(key, *partition, part)).collect();
+        let found: Vec<Claim> = self.find_all(COLLECTION, doc! { "_id": { "$in": &ids } }).await?;
+        let found: HashMap<_, _> = found.into_iter().map(|claim| (claim.id, claim.offset)).collect();
+        Ok(ids.iter().map(|id| found.get(id).copied()).collect())
+    }
+}

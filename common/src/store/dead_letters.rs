@@ -1,0 +1,173 @@
+//! What could not be stored, with its bytes and its reason, under its position.
+//!
+//! A letter that is replayed or purged leaves a stub for as long as Kafka keeps its record. Writers pass over a
+//! position that has a letter or a stub, so no reading of the topic stores such a sample a second way.
+
+use std::collections::HashSet;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bson::spec::BinarySubtype;
+use bson::{Binary, DateTime, Document, doc};
+use futures_util::TryStreamExt;
+use serde::{Deserialize, Serialize};
+
+use super::errors::inserted_all;
+use super::{Store, after, prefix_range};
+use crate::record::Encoding;
+use crate::{ChannelKey, Outage, PartitionId, Position};
+
+pub(super) const COLLECTION: &str = "dead_letters";
+/// What fits in one document beside the other fields.
+const MAX_PAYLOAD_BYTES: usize = (16 << 20) - (64 << 10);
+const MAX_REASON_CHARS: usize = 4000;
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// Also its id.
+    pub position: Position,
+    pub reason: String,
+    /// The sample before any interceptor, or the part of a record that could not be read.
+    pub payload: Binary,
+    /// The payload was longer than MongoDB can hold, and only its start is here. Such a letter cannot be replayed.
+    pub truncated: bool,
+    pub encoding: Encoding,
+    /// The timestamp of its record.
+    pub arrival_ms: i64,
+    pub at: DateTime,
+}
+
+#[derive(Serialize)]
+struct Stored<'a> {
+    #[serde(rename = "_id")]
+    id: String,
+    state: &'static str,
+    #[serde(flatten)]
+    letter: &'a DeadLetter,
+}
+
+#[derive(Deserialize)]
+struct Stub {
+    position: Position,
+}
+
+const DEAD: &str = "dead";
+
+impl DeadLetter {
+    pub fn new(position: Position, reason: &str, payload: &[u8], encoding: Encoding, arrival_ms: i64) -> Self {
+        let bytes = payload[..payload.len().min(MAX_PAYLOAD_BYTES)].to_vec();
+        Self {
+            position,
+            reason: reason.chars().take(MAX_REASON_CHARS).collect(),
+            truncated: bytes.len() < payload.len(),
+            payload: Binary { subtype: BinarySubtype::Generic, bytes },
+            encoding,
+            arrival_ms,
+            at: DateTime::now(),
+        }
+    }
+}
+
+fn id(key: &ChannelKey, position: Position) -> String {
+    format!("{}{position}", key.id_prefix())
+}
+
+fn of_offsets(key: &ChannelKey, partition: PartitionId, offsets: &RangeInclusive<i64>) -> Document {
+    let start = |offset| id(key, Position { partition, offset, index: 0 });
+    doc! { "$gte": start(*offsets.start()), "$lt": start(offsets.end().saturating_add(1)) }
+}
+
+fn to_stub(mut set: Document, keep: Duration) -> Document {
+    set.insert("expires", after(keep));
+    doc! { "$set": set, "$unset": { "payload": 1, "reason": 1 } }
+}
+
+impl Store {
+    /// Journals letters. A position that has one keeps it.
+    pub async fn add_dead_letters(&self, key: &ChannelKey, letters: &[DeadLetter]) -> Result<(), Outage> {
+        let stored = letters.iter().map(|letter| Stored { id: id(key, letter.position), state: DEAD, letter });
+        inserted_all(self.records::<Stored>(COLLECTION).insert_many(stored).ordered(false).await).map(drop)
+    }
+
+    /// A channel's letters that lie past `after`, in the order of their positions. The caller stops reading when it has
+    /// enough bytes.
+    pub async fn dead_letters(
+        &self,
+        key: &ChannelKey,
+        after: Option<Position>,
+        limit: usize,
+    ) -> Result<mongodb::Cursor<DeadLetter>, Outage> {
+        let mut range = prefix_range(&key.id_prefix());
+        range.extend(after.map(|after| ("$gt".to_owned(), id(key, after).into())));
+        let letters = self.records::<DeadLetter>(COLLECTION);
+        let find = letters.find(doc! { "_id": range, "state": DEAD }).sort(doc! { "_id": 1 });
+        Ok(find.limit(i64::try_from(limit.max(1)).unwrap_or(i64::MAX)).await?)
+    }
+
+    pub async fn dead_letter(&self, key: &ChannelKey, position: Position) -> Result<Option<DeadLetter>, Outage> {
+        Ok(self.records(COLLECTION).find_one(doc! { "_id": id(key, position), "state": DEAD }).await?)
+    }
+
+    pub async fn count_dead_letters(&self, key: &ChannelKey) -> Result<u64, Outage> {
+        let filter = doc! { "_id": prefix_range(&key.id_prefix()), "state": DEAD };
+        Ok(self.records::<Document>(COLLECTION).count_documents(filter).await?)
+    }
+
+    /// The positions and reasons of at most `limit` letters that these records became.
+    pub async fn reasons_at(
+        &self,
+        key: &ChannelKey,
+        records: &[(PartitionId, i64)],
+        limit: usize,
+    ) -> Result<Vec<(Position, String)>, Outage> {
+        #[derive(Deserialize)]
+        struct Reason {
+            position: Position,
+            reason: String,
+        }
+        let ranges = records.iter().map(|(partition, at)| doc! { "_id": of_offsets(key, *partition, &(*at..=*at)) });
+        let filter = doc! { "$or": ranges.collect::<Vec<_>>(), "state": DEAD };
+        let reasons = self.records::<Reason>(COLLECTION);
+        let found = reasons.find(filter).projection(doc! { "position": 1, "reason": 1 }).limit(limit as i64).await?;
+        Ok(found.map_ok(|found| (found.position, found.reason)).try_collect().await?)
+    }
+
+    /// The positions among these offsets that have a letter or a stub.
+    pub async fn lettered_positions(
+        &self,
+        key: &ChannelKey,
+        partition: PartitionId,
+        offsets: RangeInclusive<i64>,
+    ) -> Result<HashSet<Position>, Outage> {
+        let stubs = self.records::<Stub>(COLLECTION);
+        let found = stubs.find(doc! { "_id": of_offsets(key, partition, &offsets) }).projection(doc! { "position": 1 });
+        Ok(found.await?.map_ok(|stub| stub.position).try_collect().await?)
+    }
+
+    /// Gives the letter at `letter` to the record at `by`, which publishes it again. `false` where another record has
+    /// it, or where there is no such letter: after a restore, its sample may have been stored the first way.
+    pub async fn claim_replay(
+        &self,
+        key: &ChannelKey,
+        letter: Position,
+        by: Position,
+        keep: Duration,
+    ) -> Result<bool, Outage> {
+        let filter = doc! { "_id": id(key, letter), "replayed_by": { "$in": [null, by.to_string()] } };
+        let update = to_stub(doc! { "state": "replayed", "replayed_by": by.to_string() }, keep);
+        Ok(self.records::<Document>(COLLECTION).update_one(filter, update).await?.matched_count == 1)
+    }
+
+    /// Discards one letter, or all of a channel's, and answers how many. A replay that is on its way still arrives.
+    pub async fn purge_dead_letters(
+        &self,
+        key: &ChannelKey,
+        only: Option<Position>,
+        keep: Duration,
+    ) -> Result<u64, Outage> {
+        let ids = only.map_or_else(|| prefix_range(&key.id_prefix()), |position| doc! { "$eq": id(key, position) });
+        let (filter, update) = (doc! { "_id": ids, "state": DEAD }, to_stub(doc! { "state": "purged" }, keep));
+        Ok(self.records::<Document>(COLLECTION).update_many(filter, update).await?.modified_count)
+    }
+}

@@ -1,0 +1,64 @@
+//! Each partition's next offset. It is kept under the topic's id, never under the pool, and it is the authority: all
+//! before it is journaled.
+
+use std::collections::HashMap;
+
+use bson::{RawDocumentBuf, doc};
+
+use super::Store;
+use super::errors::write_errors;
+use crate::{ChannelKey, Outage, PartitionId};
+
+pub(super) const COLLECTION: &str = "progress";
+
+#[derive(serde::Deserialize)]
+struct Progress {
+    #[serde(rename = "_id")]
+    id: String,
+    next: i64,
+}
+
+fn id(key: &ChannelKey, partition: PartitionId) -> String {
+    format!("{}{partition}", key.id_prefix())
+}
+
+impl Store {
+    /// `None` where nothing of the partition is stored.
+    pub async fn progress(&self, key: &ChannelKey, partition: PartitionId) -> Result<Option<i64>, Outage> {
+        let found = self.records::<Progress>(COLLECTION).find_one(doc! { "_id": id(key, partition) }).await?;
+        Ok(found.map(|progress| progress.next))
+    }
+
+    /// The progress of several partitions, in the order given.
+    pub async fn progress_of(&self, partitions: &[(ChannelKey, PartitionId)]) -> Result<Vec<Option<i64>>, Outage> {
+        let ids: Vec<_> = partitions.iter().map(|(key, partition)| id(key, *partition)).collect();
+        let found: Vec<Progress> = self.find_all(COLLECTION, doc! { "_id": { "$in": &ids } }).await?;
+        let found: HashMap<_, _> = found.into_iter().map(|progress| (progress.id, progress.next)).collect();
+        Ok(ids.iter().map(|id| found.get(id).copied()).collect())
+    }
+
+    /// Moves progress, if it is still at `from`: a writer that has been overtaken, or whose database was restored,
+    /// gets a stale outage.
+    pub async fn move_progress(
+        &self,
+        key: &ChannelKey,
+        partition: PartitionId,
+        from: Option<i64>,
+        to: i64,
+    ) -> Result<(), Outage> {
+        let id = id(key, partition);
+        let command = match from {
+            None => doc! { "insert": COLLECTION, "documents": [{ "_id": id, "next": to }] },
+            Some(from) => doc! {
+                "update": COLLECTION,
+                "updates": [{ "q": { "_id": id, "next": from }, "u": { "$set": { "next": to } } }],
+            },
+        };
+        let reply = self.write(&self.records, RawDocumentBuf::try_from(&command)?).await?;
+        match write_errors(&reply)?.first() {
+            Some(error) if !error.is_duplicate_key() => Err(Outage::new(format!("cannot record progress: {error}"))),
+            None if reply.get_i32("n")? == 1 => Ok(()),
+            _ => Err(Outage::stale("the partition's progress was moved by somebody else")),
+        }
+    }
+}

@@ -197,11 +197,8 @@ impl From<ApiError> for ErrorBody {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let (kind, status) = (self.kind, self.status);
-        if kind == ErrorKind::Internal {
-            tracing::error!(error = %self, "a request failed");
-        }
-        let mut response = (status, Json(ErrorBody::from(self))).into_response();
+        let status = self.status;
+        let mut response = (status, Json(ErrorBody::from(self.clone()))).into_response();
         let headers = response.headers_mut();
         match status {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
@@ -212,7 +209,8 @@ impl IntoResponse for ApiError {
             }
             _ => {}
         }
-        response.extensions_mut().insert(kind);
+        // For the request log and the metrics.
+        response.extensions_mut().insert(self);
         response
     }
 }

@@ -1,4 +1,15 @@
-//! Serving HTTP.
+//! Serving HTTP: a `listener` accepts, a `connection` speaks the protocol, and the `edge` wraps every route.
 
+pub(crate) mod access;
 pub(crate) mod caller;
+mod connection;
+pub(crate) mod edge;
 pub(crate) mod extract;
+pub(crate) mod listener;
+mod observe;
+mod origin;
+mod patience;
+pub(crate) mod tls;
+
+/// The longest URL that the `http` crate can hold.
+pub(crate) const MAX_URL_BYTES: usize = 65_534;

@@ -213,7 +213,7 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            body_bytes: 16 * MIB,
+            body_bytes: 32 * MIB,
             sample_bytes: 4 * MIB,
             depth: 64,
             url_bytes: 60 * 1024,

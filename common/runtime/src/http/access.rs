@@ -1,0 +1,128 @@
+//! Decides whether a request may go on to its route.
+//!
+//! Routes are closed by default: one that is not named here needs `read` for a GET and `admin` for anything else,
+//! on its `{feed}`, or on all feeds if it has none. Tokens are compared in constant time, and never logged.
+
+use std::collections::BTreeMap;
+
+use axum::extract::{FromRequestParts, RawPathParams};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, Method, header};
+use base64::Engine;
+use futures_util::FutureExt;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use super::origin::OriginGuard;
+use crate::settings::Token;
+use crate::{Access, ApiError, Caller, ErrorKind, Params, Settings};
+
+const ALL_FEEDS: &str = "*";
+
+/// Which of a process's two ports a router serves.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Side {
+    Api,
+    Admin,
+}
+
+enum Need {
+    Nothing,
+    /// Any token that we know. The route itself leaves out what the caller may not see.
+    AnyToken,
+    OnFeed(Access, FeedFrom),
+}
+
+enum FeedFrom {
+    Path,
+    Parameter(&'static str),
+}
+
+fn need(side: Side, method: &Method, route: Option<&str>) -> Need {
+    let reads = matches!(*method, Method::GET | Method::HEAD);
+    let Some(route) = route else { return Need::AnyToken };
+    match (side, route) {
+        (Side::Admin, _) if reads => Need::Nothing,
+        (Side::Api, "/" | "/console" | "/openapi.json") if reads => Need::Nothing,
+        (Side::Api, _) if reads && route.starts_with("/console/") => Need::Nothing,
+        (Side::Api, "/feed") if reads => Need::AnyToken,
+        (Side::Api, _) if reads => Need::OnFeed(Access::Read, FeedFrom::Path),
+        (Side::Api, "/feed/{feed}/{channel}/data" | "/feed/{feed}/{channel}/data/{id}") => {
+            Need::OnFeed(Access::Write, FeedFrom::Path)
+        }
+        (Side::Api, "/write") => Need::OnFeed(Access::Write, FeedFrom::Parameter("db")),
+        (Side::Api, "/api/v2/write") => Need::OnFeed(Access::Write, FeedFrom::Parameter("bucket")),
+        _ => Need::OnFeed(Access::Admin, FeedFrom::Path),
+    }
+}
+
+pub(super) struct Gate {
+    side: Side,
+    /// Digests, so that comparing takes the same time whatever the tokens' lengths.
+    callers: Vec<([u8; 32], Caller)>,
+    origins: OriginGuard,
+}
+
+impl Gate {
+    pub(super) fn new(side: Side, settings: &Settings) -> Self {
+        let mut entries: BTreeMap<[u8; 32], Vec<Token>> = BTreeMap::new();
+        for entry in &settings.auth.tokens {
+            entries.entry(Sha256::digest(&entry.token).into()).or_default().push(entry.clone());
+        }
+        let callers = entries.into_iter().map(|(digest, entries)| (digest, Caller::granted(entries))).collect();
+        Self { side, callers, origins: OriginGuard::new(settings) }
+    }
+
+    /// The caller, if they may make this request. `route` is `None` for a path that we do not serve.
+    pub(super) fn admit(&self, request: &mut Parts, route: Option<&str>) -> Result<Caller, ApiError> {
+        let (access, feed_from) = match need(self.side, &request.method, route) {
+            Need::Nothing => return Ok(Caller::granted([])),
+            _ if self.callers.is_empty() => return self.origins.check(request).map(|()| Caller::unrestricted()),
+            Need::AnyToken => return self.identify(&request.headers),
+            Need::OnFeed(access, feed_from) => (access, feed_from),
+        };
+        let caller = self.identify(&request.headers)?;
+        let feed = match feed_from {
+            FeedFrom::Path => feed_in_path(request)?,
+            FeedFrom::Parameter(name) => Params::parse(request.uri.query().unwrap_or_default())?.require(name)?.into(),
+        };
+        if caller.may(access, &feed) {
+            return Ok(caller);
+        }
+        let access = format!("{access:?}").to_lowercase();
+        let feed = if feed == ALL_FEEDS { "all feeds".into() } else { format!("the feed {feed:?}") };
+        Err(ApiError::new(ErrorKind::Forbidden, format!("this request needs a token with {access} access to {feed}")))
+    }
+
+    fn identify(&self, headers: &HeaderMap) -> Result<Caller, ApiError> {
+        let refuse = |message| ApiError::new(ErrorKind::Unauthorized, message);
+        let digest = presented_digest(headers).ok_or_else(|| refuse("send a token: Authorization: Bearer TOKEN"))?;
+        // `fold`, not `find`: the time must not tell which entry matched.
+        let found =
+            self.callers.iter().fold(
+                None,
+                |found, (known, caller)| {
+                    if known[..].ct_eq(&digest[..]).into() { Some(caller) } else { found }
+                },
+            );
+        found.cloned().ok_or_else(|| refuse("Authorization: this token is not known"))
+    }
+}
+
+/// The digest of the token in `Bearer T`, in InfluxDB's `Token T`, or in `Basic` as the password.
+fn presented_digest(headers: &HeaderMap) -> Option<[u8; 32]> {
+    let (scheme, credentials) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.trim().split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("basic") {
+        let pair = base64::engine::general_purpose::STANDARD.decode(credentials.trim()).ok()?;
+        return Some(Sha256::digest(pair.splitn(2, |byte| *byte == b':').nth(1)?).into());
+    }
+    let is_token = scheme.eq_ignore_ascii_case("bearer") || scheme.eq_ignore_ascii_case("token");
+    is_token.then(|| Sha256::digest(credentials.trim()).into())
+}
+
+/// The route's `{feed}`, decoded as its handler will see it.
+fn feed_in_path(request: &mut Parts) -> Result<String, ApiError> {
+    let parts = RawPathParams::from_request_parts(request, &()).now_or_never().and_then(Result::ok);
+    let parts = parts.ok_or_else(|| ApiError::new(ErrorKind::InvalidName, "the path is not UTF-8"))?;
+    Ok(parts.iter().filter(|(name, _)| *name == "feed").last().map_or(ALL_FEEDS, |(_, feed)| feed).to_owned())
+}

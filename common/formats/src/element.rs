@@ -26,6 +26,9 @@ pub(crate) mod tag {
     pub(crate) const MIN_KEY: u8 = 0xFF;
 }
 
+/// The deepest nesting that MongoDB documents as storable.
+pub(crate) const MAX_DEPTH: usize = 100;
+
 /// The root field in which a stored document keeps its position.
 pub(crate) const RESERVED_FIELD: &[u8] = b"_hvdf";
 
@@ -87,13 +90,16 @@ pub(crate) fn push_fixed<const N: usize>(out: &mut Vec<u8>, tag: u8, bytes: [u8;
 }
 
 /// Reads a decimal number as a double, unless it would become infinite or zero.
+pub(crate) fn finite_double(text: &str) -> Option<f64> {
+    let mut mantissa = text.bytes().take_while(|byte| !matches!(byte, b'e' | b'E'));
+    text.parse::<f64>()
+        .ok()
+        .filter(|&value| value.is_finite() && (value != 0.0 || !mantissa.any(|byte| matches!(byte, b'1'..=b'9'))))
+}
+
 pub(crate) fn parse_double(text: &str) -> Step<f64> {
-    let is_zero =
-        || !text.bytes().take_while(|byte| !matches!(byte, b'e' | b'E')).any(|byte| matches!(byte, b'1'..=b'9'));
-    match text.parse::<f64>() {
-        Ok(value) if value.is_finite() && (value != 0.0 || is_zero()) => Ok(value),
-        _ => Err(Problem::rule(format!("is {}, which is outside the range of a double", Excerpt(text)))),
-    }
+    finite_double(text)
+        .ok_or_else(|| Problem::rule(format!("is {}, which is outside the range of a double", Excerpt(text))))
 }
 
 /// Refuses a key that MongoDB cannot store everywhere, or would take for an operator.

@@ -7,9 +7,12 @@ mod compression;
 mod element;
 mod fault;
 pub mod json;
+mod line_protocol;
 mod options;
 mod parsed;
 mod reading;
+pub mod stream;
+pub mod table;
 pub mod text;
 pub mod time;
 

@@ -7,8 +7,9 @@
 use crate::element::{self, tag};
 use crate::fault::{Place, Problem, Step};
 use crate::json::JsonSamples;
+use crate::table::{MarksSeen, TableSamples};
 use crate::time::TimeConventions;
-use crate::{Fault, Format, Parsed, ParsedSample, ReadOptions, Reject, Timestamp, text};
+use crate::{Fault, Format, Parsed, ParsedSample, ReadOptions, Reject, Timestamp, line_protocol, text};
 
 const TS_OFFSET: usize = 25;
 const SAMPLE_HEAD: [u8; 33] = *b"\0\0\0\0\x07_id\0\0\0\0\0\0\0\0\0\0\0\0\0\x12ts\0\0\0\0\0\0\0\0\0";
@@ -25,7 +26,7 @@ const PARSED_FLOOR_BYTES: usize = 256 << 20;
 pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> Result<Parsed, Fault> {
     options.check()?;
     let text = text::decode_body(input, options)?;
-    let mut conventions = Conventions::of(options);
+    let mut conventions = Conventions::default();
     loop {
         let mut reading = Reading::new(options, arrival, conventions);
         reading.is_transcoded = matches!(text, std::borrow::Cow::Owned(_));
@@ -41,14 +42,16 @@ pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> 
 /// The reader of one format, with what it carries from one window to the next.
 pub(crate) enum Reader {
     Json(JsonSamples),
+    Table(TableSamples),
+    LineProtocol,
 }
 
 impl Reader {
     pub(crate) fn new(options: &ReadOptions) -> Self {
         match options.format() {
-            Format::Json | Format::Ndjson | Format::Csv | Format::Tsv | Format::LineProtocol => {
-                Self::Json(JsonSamples::default())
-            }
+            Format::Json | Format::Ndjson => Self::Json(JsonSamples::default()),
+            Format::Csv | Format::Tsv => Self::Table(TableSamples::default()),
+            Format::LineProtocol => Self::LineProtocol,
         }
     }
 
@@ -56,6 +59,8 @@ impl Reader {
     pub(crate) fn read(&mut self, window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
         match self {
             Self::Json(reader) => reader.read(window, is_last, reading),
+            Self::Table(reader) => reader.read(window, is_last, reading),
+            Self::LineProtocol => line_protocol::read(window, is_last, reading),
         }
     }
 }
@@ -64,13 +69,7 @@ impl Reader {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Conventions {
     pub(crate) time: TimeConventions,
-    pub(crate) decimal_mark: Option<u8>,
-}
-
-impl Conventions {
-    pub(crate) fn of(options: &ReadOptions) -> Self {
-        Self { time: TimeConventions::default(), decimal_mark: options.decimal_mark }
-    }
+    pub(crate) marks: MarksSeen,
 }
 
 pub(crate) struct Reading<'a> {
@@ -78,7 +77,9 @@ pub(crate) struct Reading<'a> {
     pub(crate) conventions: Conventions,
     pub(crate) parsed: Parsed,
     /// Samples and rejects in earlier windows.
-    pub(crate) earlier_samples: u64,
+    earlier_samples: u64,
+    /// Whether a value has been read by conventions that a later one may change.
+    pub(crate) has_assumed: bool,
     is_transcoded: bool,
     arrival: Timestamp,
     first_doubt: Option<Fault>,
@@ -96,6 +97,7 @@ impl<'a> Reading<'a> {
             conventions,
             parsed: Parsed::default(),
             earlier_samples: 0,
+            has_assumed: false,
             is_transcoded: false,
             arrival,
             first_doubt: None,
@@ -111,13 +113,20 @@ impl<'a> Reading<'a> {
         self.parsed.bytes.reserve(length + length / 4 + 64);
     }
 
-    /// The conventions to read the input again with, if this pass met a doubt and has learned something since.
+    /// Takes the samples of a window whose first `used` bytes will not be seen again.
+    pub(crate) fn end_window(&mut self, window: &[u8], used: usize) -> Parsed {
+        self.known_place = (0, self.place(window, used, used));
+        self.earlier_samples += u64::from(std::mem::take(&mut self.next_index));
+        self.reject_bytes = 0;
+        std::mem::take(&mut self.parsed)
+    }
+
+    /// The conventions to read the input again with, if this pass needed them and has learned something.
     pub(crate) fn second_thoughts(&mut self, at_start: Conventions) -> Result<Option<Conventions>, Fault> {
-        match self.first_doubt.take() {
-            None => Ok(None),
-            Some(_) if self.conventions != at_start => Ok(Some(self.conventions)),
-            Some(doubt) => Err(doubt),
+        if (self.first_doubt.is_some() || self.has_assumed) && self.conventions != at_start {
+            return Ok(Some(self.conventions));
         }
+        self.first_doubt.take().map_or(Ok(None), Err)
     }
 
     /// The number of the current sample in messages.

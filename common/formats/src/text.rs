@@ -94,8 +94,12 @@ fn transcode<'a>(encoding: &'static Encoding, input: &'a [u8]) -> Result<Cow<'a,
     encoding.decode_without_bom_handling_and_without_replacement(input).ok_or_else(|| {
         let (lossy, _) = encoding.decode_without_bom_handling(input);
         let good = lossy.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
-        Fault::syntax(format!("{}: the bytes here are not {}", Place::START.after(good.as_bytes()), encoding.name()))
+        not_encoded_in(encoding, Place::START.after(good.as_bytes()))
     })
+}
+
+pub(crate) fn not_encoded_in(encoding: &'static Encoding, place: Place) -> Fault {
+    Fault::syntax(format!("{place}: the bytes here are not {}", encoding.name()))
 }
 
 pub(crate) const NOT_UTF8: &str = "the bytes here are not UTF-8; charset names another encoding";

@@ -4,6 +4,7 @@
 //! with relaxed Extended JSON for the values that JSON lacks.
 
 mod extended;
+mod root;
 mod samples;
 mod scanner;
 mod values;
@@ -16,6 +17,7 @@ use crate::fault::{Place, Step};
 use crate::{Fault, FaultKind, Limits};
 pub(crate) use samples::JsonSamples;
 use scanner::Scanner;
+pub(crate) use values::check_root_value;
 use values::{Rules, Values};
 pub use writer::{write_document, write_sample, write_value};
 
@@ -49,7 +51,9 @@ pub(crate) fn encode_source(text: &str) -> Result<(u8, Vec<u8>), Fault> {
     if is_plain_text(text) {
         return Ok((element::push_string(&mut out, text.as_bytes()), out));
     }
-    match encode_field(text, &Limits::default(), 2, &mut out).and_then(values::check_source) {
+    match encode_field(text, &Limits::default(), 2, &mut out)
+        .and_then(|tag| check_root_value(true, tag, &out).map(|()| tag))
+    {
         Ok(tag) => Ok((tag, out)),
         Err(problem) if problem.kind == FaultKind::Syntax => {
             Err(Fault::syntax(format!("source is not JSON: {}", problem.cause)))

@@ -9,9 +9,6 @@ use crate::element::{self, KeyFilter, tag};
 use crate::fault::{Excerpt, Problem, Step};
 use crate::reading::sample_too_large;
 
-/// The deepest nesting that MongoDB documents as storable.
-const MAX_DEPTH: usize = 100;
-
 #[derive(Clone, Copy)]
 pub(super) struct Rules {
     pub(super) depth: usize,
@@ -22,7 +19,7 @@ pub(super) struct Rules {
 
 impl Rules {
     pub(super) fn of(limits: &Limits) -> Self {
-        Self { depth: limits.depth.min(MAX_DEPTH), bytes: limits.sample_bytes, allows_operators: false }
+        Self { depth: limits.depth.min(element::MAX_DEPTH), bytes: limits.sample_bytes, allows_operators: false }
     }
 }
 
@@ -205,8 +202,15 @@ impl<'a, 'out> Values<'a, 'out> {
     }
 }
 
-/// Refuses a source that a filter would take for a pattern, and that so could never be asked for.
+/// Checks the value that `out` ends with, for a sample's root. A filter would take a source that is a regular
+/// expression for a pattern, so it could never be asked for.
 #[inline]
-pub(super) fn check_source(tag: u8) -> Step<u8> {
-    if tag == tag::REGEX { Err(Problem::rule("cannot be a regular expression")) } else { Ok(tag) }
+pub(crate) fn check_root_value(is_source: bool, tag: u8, out: &[u8]) -> Step<()> {
+    match tag {
+        tag::REGEX if is_source => Err(Problem::rule("cannot be a regular expression")),
+        tag::TIMESTAMP if out.ends_with(&[0; 8]) => {
+            Err(Problem::rule("is a $timestamp of zero, which MongoDB would replace"))
+        }
+        _ => Ok(()),
+    }
 }

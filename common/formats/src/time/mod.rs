@@ -47,6 +47,14 @@ pub(crate) struct TimeConventions {
     has_counts: bool,
 }
 
+impl TimeConventions {
+    /// For an input whose numbers are known to be counts.
+    pub(crate) fn with_counts(&mut self) -> &mut Self {
+        self.has_counts = true;
+        self
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Pattern {
     Strftime(String),
@@ -145,10 +153,7 @@ impl TimeOptions {
                 None => known.has_counts = true,
             }
         }
-        if text.contains(['e', 'E'])
-            && text.bytes().take_while(|byte| !matches!(byte, b'e' | b'E')).count() < 8
-            && text.contains("E+")
-        {
+        if text.find("E+").is_some_and(|mantissa_length| mantissa_length < 8) {
             return Err(Problem::rule(format!(
                 "is {}, which a spreadsheet has rounded; save all its digits",
                 Excerpt(text)

@@ -12,7 +12,7 @@ mod server;
 
 pub use kafka::{Kafka, KafkaOptions, java_command, kafka_jars, maven_jars};
 pub use mongo::{Mongo, MongoOptions};
-pub use port::{free_port, port_is_free};
+pub use port::{free_port, port_is_free, port_or_free};
 pub use process::Process;
 pub use rustix::process::Signal;
 pub use server::Server;

@@ -34,7 +34,10 @@ impl Server {
     /// A server that is not running yet, and that prints `ready_line` once it serves clients.
     pub(crate) fn new(name: &'static str, ready_line: &'static str, port: u16, dir: &Path, command: Command) -> Self {
         let state = Mutex::new(State { command, process: None });
-        Self { name, ready_line, port, log_path: dir.join("server.log"), state }
+        let log_path = dir.join("server.log");
+        // Nothing else bounds the log of a folder that is used again and again.
+        std::fs::remove_file(&log_path).ok();
+        Self { name, ready_line, port, log_path, state }
     }
 
     /// The port that clients connect to.

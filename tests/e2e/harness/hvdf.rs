@@ -38,10 +38,14 @@ impl Launch {
     }
 
     /// Runs the program `examples/{name}.rs` in place of `hvdf`.
-    pub(crate) fn example(mut self, name: &str) -> Self {
-        self.program = self.program.with_file_name("examples").join(name);
-        assert!(self.program.exists(), "a filter on targets leaves examples out: `cargo build --example {name}` first");
-        self
+    pub(crate) fn example(self, name: &str) -> Self {
+        let program = self.program.with_file_name("examples").join(name);
+        assert!(program.exists(), "a filter on targets leaves examples out: `cargo build --example {name}` first");
+        self.program(program)
+    }
+
+    pub(crate) fn program(self, program: impl Into<PathBuf>) -> Self {
+        Self { program: program.into(), ..self }
     }
 
     pub(crate) fn arg(mut self, arg: impl AsRef<OsStr>) -> Self {

@@ -15,6 +15,9 @@ use rdkafka::{ClientConfig, ClientContext, Offset, TopicPartitionList};
 
 use super::{Bed, DEADLINE, block_on, eventually, poll_for};
 
+/// For calls that are tried again, or that may fail.
+const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
+
 impl Bed {
     /// The start of any other client's configuration.
     pub(crate) fn kafka_config(&self) -> ClientConfig {
@@ -76,15 +79,32 @@ impl Bed {
     pub(crate) fn end_offsets(&self, topic: &str) -> Vec<i64> {
         let consumer = self.consumer("reader");
         let end =
-            |partition| eventually("an end offset", || consumer.fetch_watermarks(topic, partition, DEADLINE).ok());
+            |partition| eventually("an end offset", || consumer.fetch_watermarks(topic, partition, SHORT_TIMEOUT).ok());
         (0..partitions(&consumer, topic)).map(|partition| end(partition).1).collect()
     }
 
     /// Each partition's offset as a pool's group has committed it.
     pub(crate) fn group_offsets(&self, pool: &str, topic: &str) -> Vec<Option<i64>> {
         let consumer = self.consumer(&format!("writer-{pool}"));
-        let committed = consumer.committed_offsets(at_start(&consumer, topic), DEADLINE).unwrap();
+        let committed = eventually("the group's offsets", || {
+            consumer.committed_offsets(at_start(&consumer, topic), SHORT_TIMEOUT).ok()
+        });
         committed.elements().iter().map(|entry| entry.offset().to_raw().filter(|offset| *offset >= 0)).collect()
+    }
+
+    /// How many writers a pool's group has, or `None` while it rebalances or Kafka does not answer.
+    pub(crate) fn settled_writers(&self, pool: &str) -> Option<usize> {
+        let group = format!("{}-writer-{pool}", self.prefix);
+        let list = self.consumer("reader").fetch_group_list(Some(&group), SHORT_TIMEOUT).ok()?;
+        list.groups().iter().find(|group| group.state() == "Stable").map(|group| group.members().len())
+    }
+
+    /// Whether every replica of every topic is in sync, so that a broker can be spared.
+    pub(crate) fn replicas_in_sync(&self) -> bool {
+        self.consumer("reader").fetch_metadata(None, SHORT_TIMEOUT).is_ok_and(|metadata| {
+            let mut partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+            partitions.all(|partition| partition.isr().len() == partition.replicas().len())
+        })
     }
 
     /// Resets a pool's group to the start of a topic, as an operator would. Kafka allows it once the group is empty.
@@ -126,7 +146,7 @@ impl Bed {
 
     /// Best effort, since it runs on drop.
     pub(super) fn delete_own_topics(&self) {
-        let topics = self.try_topics(Duration::from_secs(2)).unwrap_or_default();
+        let topics = self.try_topics(SHORT_TIMEOUT).unwrap_or_default();
         let topics: Vec<_> = topics.iter().map(String::as_str).collect();
         if !topics.is_empty() {
             block_on(self.kafka_admin().delete_topics(&topics, &AdminOptions::new())).ok();
@@ -135,7 +155,9 @@ impl Bed {
 }
 
 fn partitions(consumer: &BaseConsumer, topic: &str) -> i32 {
-    consumer.fetch_metadata(Some(topic), DEADLINE).unwrap().topics()[0].partitions().len() as i32
+    eventually("Kafka to answer", || consumer.fetch_metadata(Some(topic), SHORT_TIMEOUT).ok()).topics()[0]
+        .partitions()
+        .len() as i32
 }
 
 fn at_start(consumer: &BaseConsumer, topic: &str) -> TopicPartitionList {

@@ -22,8 +22,6 @@
 //! | services to kill or to configure | [`Services`] |
 //! | waiting | [`eventually`], [`eventually_eq`] |
 
-#![allow(dead_code, unused_imports)]
-
 mod bed;
 mod http;
 mod hvdf;

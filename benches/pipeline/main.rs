@@ -1,0 +1,192 @@
+//! The benchmark: the real binary, a real Kafka and a real MongoDB, all on this machine. Linux only.
+//!
+//! `cargo bench --bench pipeline -- --help` lists the options. A sample counts once it is in MongoDB, and every
+//! run checks its counts. Each round measures the limit and then every case, so that figures which are compared
+//! were taken side by side.
+
+mod cases;
+mod connector;
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../../tests/e2e/harness/mod.rs"]
+mod harness;
+mod limit;
+mod load;
+mod meter;
+mod report;
+mod rig;
+mod workload;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::{Parser, ValueEnum};
+use serde_json::{Map, Value};
+
+use crate::harness::Services;
+use crate::limit::Limit;
+use crate::report::{Figure, Report};
+use crate::workload::{BATCH_SAMPLES, Workload};
+
+/// Rollups are fast, and need more samples for a run of some seconds.
+const ROLLUP_FACTOR: usize = 3;
+const CONNECTOR_FACTOR: usize = 2;
+const SCALE_FACTOR: usize = 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Case {
+    /// Ready-made BSON, inserted straight by the driver
+    Limit,
+    /// A writer drains a backlog that ingest published
+    Drain,
+    /// A writer drains direct producers' JSON, one sample a record
+    Direct,
+    /// HTTP to MongoDB in batches of 1,000
+    Http,
+    /// The same into hourly rollups, with three times the samples
+    Rollup,
+    /// One sample a request on 64 connections, against /ping
+    Single,
+    /// POST to readable, at half the rate of `http`
+    Latency,
+    /// Reading the samples as JSON, against a bare cursor
+    Read,
+    /// `drain`, `http` and `read` once more, with ten times the samples
+    Scale,
+}
+
+/// Measures hvdf against MongoDB's own limit, and prints Markdown tables.
+#[derive(Debug, Parser)]
+struct Options {
+    /// The cases to run [default: all]
+    #[arg(value_delimiter = ',')]
+    cases: Vec<Case>,
+    /// Rounds, of which the median is reported
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+    /// Samples a run, rounded up to whole batches
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1..))]
+    samples: u32,
+    /// How long `single` sends, and how long it pings
+    #[arg(long, default_value_t = 3)]
+    seconds: u64,
+    /// Connections that send batches
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..))]
+    connections: u16,
+    /// Also runs MongoDB's Kafka connector, with twice the samples, of which the second half is timed
+    #[arg(long)]
+    connector: bool,
+    /// The raw storage's configuration, such as '{"clustered": false}'
+    #[arg(long, value_name = "JSON", value_parser = object)]
+    storage: Option<Map<String, Value>>,
+    /// One more index on raw channels, such as '{"source": 1, "ts": -1}'
+    #[arg(long, value_name = "JSON", value_parser = object)]
+    index: Option<Map<String, Value>>,
+    /// More keys for every channel's configuration, such as '{"topic": {"partitions": 2}}'
+    #[arg(long, value_name = "JSON", value_parser = object)]
+    config: Option<Map<String, Value>>,
+    /// A setting for every hvdf process
+    #[arg(long, value_name = "PATH=VALUE")]
+    set: Vec<String>,
+    /// The limit's batch size and batches in flight, such as 10000,4 [default: the best of a trial]
+    #[arg(long, value_name = "SIZE,COUNT", value_parser = limit::Shape::parse)]
+    limit_shape: Option<limit::Shape>,
+    /// Another build of hvdf to measure
+    #[arg(long)]
+    binary: Option<PathBuf>,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn object(text: &str) -> serde_json::Result<Map<String, Value>> {
+    serde_json::from_str(text)
+}
+
+impl Options {
+    fn wants(&self, case: Case) -> bool {
+        self.cases.is_empty() || self.cases.contains(&case)
+    }
+
+    fn batches(&self) -> usize {
+        (self.samples as usize).div_ceil(BATCH_SAMPLES)
+    }
+}
+
+/// What every case works with.
+struct Bench {
+    options: Options,
+    services: Arc<Services>,
+    workload: Workload,
+}
+
+fn main() {
+    let options = Options::parse();
+    let factors = [
+        (options.wants(Case::Scale), SCALE_FACTOR),
+        (options.wants(Case::Rollup), ROLLUP_FACTOR),
+        (options.connector, CONNECTOR_FACTOR),
+    ];
+    let factor = factors.into_iter().find_map(|(wanted, factor)| wanted.then_some(factor)).unwrap_or(1);
+    let workload = Workload::generate(options.batches() * factor);
+    let services = Services::at("", "").with_mongo(&[]).with_kafka(|kafka| {
+        kafka.light = false;
+        kafka.properties.clear();
+    });
+    let bench = Bench { options, services: Arc::new(services), workload };
+    let (options, batches) = (&bench.options, bench.options.batches());
+
+    eprintln!("Warming up");
+    cases::http(&bench, batches);
+    let limit = options.wants(Case::Limit).then(|| Limit::tune(&bench));
+    let mut report = Report::default();
+    for round in 1..=options.runs {
+        eprintln!("Round {round} of {}", options.runs);
+        if let Some(limit) = &limit {
+            report.add(Figure::Limit, limit.measure(&bench));
+        }
+        run_round(&bench, &mut report);
+    }
+    if options.wants(Case::Scale) {
+        eprintln!("Ten times the data");
+        report.add(Figure::DrainTenfold, cases::drain(&bench, batches * SCALE_FACTOR));
+        let (rig, run) = cases::http(&bench, batches * SCALE_FACTOR);
+        report.add(Figure::HttpTenfold, run);
+        report.add(Figure::ReadTenfold, cases::read(&rig, batches * SCALE_FACTOR));
+    }
+    report.print(options);
+}
+
+fn run_round(bench: &Bench, report: &mut Report) {
+    let (options, batches) = (&bench.options, bench.options.batches());
+    let wants_any = |cases: &[Case]| cases.iter().any(|case| options.wants(*case));
+    if wants_any(&[Case::Drain, Case::Scale]) {
+        report.add(Figure::Drain, cases::drain(bench, batches));
+    }
+    if options.wants(Case::Direct) {
+        report.add(Figure::Direct, cases::direct(bench, batches));
+    }
+    if options.connector {
+        report.add(Figure::Connector, connector::measure(bench, batches * CONNECTOR_FACTOR));
+    }
+    if wants_any(&[Case::Http, Case::Read, Case::Latency, Case::Scale]) {
+        let (rig, run) = cases::http(bench, batches);
+        let top_rate = run.rate;
+        report.add(Figure::Http, run);
+        if wants_any(&[Case::Read, Case::Scale]) {
+            report.add(Figure::Cursor, cases::bare_cursor(&rig, batches));
+            report.add(Figure::Read, cases::read(&rig, batches));
+        }
+        drop(rig);
+        if options.wants(Case::Latency) {
+            report.add(Figure::Latency, cases::latency(bench, batches, top_rate / 2.0));
+        }
+    }
+    if options.wants(Case::Rollup) {
+        report.add(Figure::Rollup, cases::rollup(bench, batches * ROLLUP_FACTOR));
+    }
+    if options.wants(Case::Single) {
+        let (ping, single) = cases::single(bench);
+        report.add(Figure::Ping, ping);
+        report.add(Figure::Single, single);
+    }
+}

@@ -1,0 +1,164 @@
+//! Medians of the runs, as Markdown tables: the rates, what each process spent, and the targets.
+
+use std::collections::BTreeMap;
+
+use crate::Options;
+use crate::meter::{Run, Usage};
+
+/// The columns of the table of costs.
+const PROCESSES: [&str; 7] = ["ingest", "writer", "query", "connector", "kafka", "mongod", "client"];
+
+/// A row of the report.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Figure {
+    Limit,
+    Drain,
+    Direct,
+    Connector,
+    Http,
+    Rollup,
+    Ping,
+    Single,
+    Latency,
+    Cursor,
+    Read,
+    DrainTenfold,
+    HttpTenfold,
+    ReadTenfold,
+}
+
+impl Figure {
+    fn label(self) -> &'static str {
+        match self {
+            Self::Limit => "the limit",
+            Self::Drain => "drain of ingest's records",
+            Self::Direct => "drain of direct JSON",
+            Self::Connector => "MongoDB's connector",
+            Self::Http => "HTTP to raw",
+            Self::Rollup => "HTTP to rollups",
+            Self::Ping => "`/ping`",
+            Self::Single => "one sample a request",
+            Self::Latency => "half the top rate",
+            Self::Cursor => "a bare cursor",
+            Self::Read => "reading JSON",
+            Self::DrainTenfold => "drain, tenfold",
+            Self::HttpTenfold => "HTTP to raw, tenfold",
+            Self::ReadTenfold => "reading JSON, tenfold",
+        }
+    }
+}
+
+/// A rate, the rate that it is compared with, and the least ratio that meets the target.
+const RATE_TARGETS: [(Figure, Figure, f64); 10] = [
+    (Figure::Drain, Figure::Limit, 1.0),
+    (Figure::Direct, Figure::Limit, 0.7),
+    (Figure::Direct, Figure::Connector, 2.0),
+    (Figure::Http, Figure::Limit, 0.7),
+    (Figure::Rollup, Figure::Limit, 2.0),
+    (Figure::Single, Figure::Ping, 0.3),
+    (Figure::Read, Figure::Cursor, 0.7),
+    (Figure::DrainTenfold, Figure::Drain, 0.8),
+    (Figure::HttpTenfold, Figure::Http, 0.8),
+    (Figure::ReadTenfold, Figure::Read, 0.8),
+];
+/// The writer's is its default budget.
+const MEMORY_TARGETS_MIB: [(&str, f64); 3] = [("ingest", 100.0), ("writer", 256.0), ("query", 64.0)];
+const P99_TARGET_MS: f64 = 250.0;
+
+#[derive(Default)]
+pub(crate) struct Report {
+    runs: BTreeMap<Figure, Vec<Run>>,
+}
+
+impl Report {
+    pub(crate) fn add(&mut self, figure: Figure, run: Run) {
+        let p99 = run.p99.map(|p99| format!(", p99 {p99:.0?}")).unwrap_or_default();
+        eprintln!("  {:<26} {:>10} a second{p99}", figure.label(), thousands(run.rate));
+        self.runs.entry(figure).or_default().push(run);
+    }
+
+    pub(crate) fn print(&self, options: &Options) {
+        let cores = std::thread::available_parallelism().unwrap();
+        let cpu_info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+        let model = cpu_info.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+        let (samples, runs) = (thousands(options.samples.into()), options.runs);
+        println!("\n{samples} samples, medians of {runs} runs, on {cores} cores of {}.", model.map_or("?", |m| m.1));
+        self.print_rates();
+        self.print_costs();
+        self.print_targets();
+    }
+
+    fn print_rates(&self) {
+        println!("\n| case | samples a second | slowest run | fastest run |\n| --- | --- | --- | --- |");
+        for (figure, runs) in &self.runs {
+            let rates = || runs.iter().map(|run| run.rate);
+            let cells = [median(rates()), rates().reduce(f64::min), rates().reduce(f64::max)];
+            println!("| {} | {} |", figure.label(), cells.map(|rate| thousands(rate.unwrap())).join(" | "));
+        }
+    }
+
+    fn print_costs(&self) {
+        let processes: Vec<_> = PROCESSES.into_iter().filter(|process| self.peak_mib(process).is_some()).collect();
+        println!("\nCPU time a sample, and peak memory. `client` is the benchmark, which holds the whole workload.");
+        println!("\n| case | {} |\n| --- |{}", processes.join(" | "), " --- |".repeat(processes.len()));
+        for (figure, runs) in &self.runs {
+            let cell = |process: &&str| {
+                let cpu = median(usage_of(runs, process).map(|usage| usage.cpu_micros_a_sample))?;
+                let peak = median(usage_of(runs, process).map(|usage| usage.peak_mib))?;
+                Some(if *process == "client" {
+                    format!("{cpu:.2} µs")
+                } else {
+                    format!("{cpu:.2} µs, {peak:.0} MiB")
+                })
+            };
+            let cells: Vec<_> = processes.iter().map(|process| cell(process).unwrap_or_default()).collect();
+            println!("| {} | {} |", figure.label(), cells.join(" | "));
+        }
+    }
+
+    fn print_targets(&self) {
+        println!("\n| what | measured | target | |\n| --- | --- | --- | --- |");
+        let row = |what: String, measured: String, target: String, met: bool| {
+            println!("| {what} | {measured} | {target} | {} |", if met { "met" } else { "missed" });
+        };
+        let rate = |figure| median(self.runs.get(&figure)?.iter().map(|run| run.rate));
+        for (figure, base, least) in RATE_TARGETS {
+            if let Some(ratio) = rate(figure).zip(rate(base)).map(|(rate, base)| rate / base) {
+                let what = format!("{}, against {}", figure.label(), base.label());
+                row(what, format!("{ratio:.2} ×"), format!("at least {least:.1} ×"), ratio >= least);
+            }
+        }
+        let p99s = self.runs.values().flatten().filter_map(|run| run.p99);
+        if let Some(p99) = median(p99s.map(|p99| p99.as_secs_f64() * 1e3)) {
+            let target = format!("under {P99_TARGET_MS} ms");
+            row("POST to readable, p99".into(), format!("{p99:.0} ms"), target, p99 < P99_TARGET_MS);
+        }
+        for (process, most) in MEMORY_TARGETS_MIB {
+            if let Some(peak) = self.peak_mib(process) {
+                let what = format!("{process}'s memory, the peak of all runs");
+                row(what, format!("{peak:.0} MiB"), format!("under {most} MiB"), peak < most);
+            }
+        }
+    }
+
+    fn peak_mib(&self, process: &str) -> Option<f64> {
+        self.runs.values().flat_map(|runs| usage_of(runs, process)).map(|usage| usage.peak_mib).reduce(f64::max)
+    }
+}
+
+fn usage_of<'a>(runs: &'a [Run], process: &'a str) -> impl Iterator<Item = &'a Usage> {
+    runs.iter().flat_map(|run| &run.usage).filter(move |usage| usage.process == process)
+}
+
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    Some(values[values.len().checked_sub(1)? / 2].midpoint(values[values.len() / 2]))
+}
+
+fn thousands(number: f64) -> String {
+    match number.round() as u64 {
+        small @ ..1000 => small.to_string(),
+        large => format!("{},{:03}", thousands((large / 1000) as f64), large % 1000),
+    }
+}

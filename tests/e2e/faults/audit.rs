@@ -1,0 +1,95 @@
+//! Compares what MongoDB holds with what was sent, by a plain calculation that shares nothing with the writer.
+
+use std::collections::HashMap;
+
+use bson::{Bson, Document};
+
+use super::pipeline::{RAW, ROLLUP, ROLLUP_PERIOD_MS};
+use super::traffic::{Sample, Traffic};
+use crate::harness::Bed;
+
+/// All zero where the promise held.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Findings {
+    /// Raw samples.
+    pub(super) lost: u64,
+    pub(super) stored_twice: u64,
+    pub(super) changed: u64,
+    /// Samples in rollups.
+    pub(super) not_counted: i64,
+    pub(super) counted_twice: i64,
+    /// Rollup documents with any wrong figure.
+    pub(super) wrong_rollups: u64,
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct Summary {
+    count: i64,
+    total: i64,
+    min: i64,
+    max: i64,
+}
+
+pub(super) fn audit(bed: &Bed, traffic: &Traffic, channels: &[&str]) -> Findings {
+    assert!(traffic.sent() > 0);
+    let mut findings = Findings::default();
+    if channels.contains(&RAW) {
+        audit_raw(bed, traffic, &mut findings);
+    }
+    if channels.contains(&ROLLUP) {
+        audit_rollups(bed, traffic, &mut findings);
+    }
+    findings
+}
+
+fn audit_raw(bed: &Bed, traffic: &Traffic, findings: &mut Findings) {
+    let mut copies = vec![0u64; traffic.sent() as usize];
+    for slice in bed.slices(RAW) {
+        for document in crate::harness::find_all(&bed.feed_db().collection(&slice)) {
+            let (n, source) = (integer(&document, "data.n"), document.get_str("source").unwrap().into());
+            let stored = Sample { ts: integer(&document, "ts"), source, value: integer(&document, "data.v") };
+            findings.changed += u64::from(stored != traffic.sample(n as u64));
+            copies[n as usize] += 1;
+        }
+    }
+    findings.lost = copies.iter().filter(|&&copies| copies == 0).count() as u64;
+    findings.stored_twice = copies.iter().map(|copies| copies.saturating_sub(1)).sum();
+}
+
+fn audit_rollups(bed: &Bed, traffic: &Traffic, findings: &mut Findings) {
+    let mut expected = HashMap::new();
+    for Sample { ts, source, value } in (0..traffic.sent()).map(|n| traffic.sample(n)) {
+        let empty = Summary { count: 0, total: 0, min: value, max: value };
+        let sum = expected.entry((source, ts - ts % ROLLUP_PERIOD_MS)).or_insert(empty);
+        *sum = Summary {
+            count: sum.count + 1,
+            total: sum.total + value,
+            min: sum.min.min(value),
+            max: sum.max.max(value),
+        };
+    }
+    let mut compare = |expected: Summary, stored: Summary| {
+        findings.not_counted += (expected.count - stored.count).max(0);
+        findings.counted_twice += (stored.count - expected.count).max(0);
+        findings.wrong_rollups += u64::from(stored != expected);
+    };
+    for document in bed.stored(ROLLUP) {
+        let source = document.get_document("_id").unwrap().get_str("source").unwrap().to_owned();
+        let [count, total, min, max] =
+            ["count", "total", "min", "max"].map(|op| integer(&document, &format!("data.v.{op}")));
+        let wanted = expected.remove(&(source, integer(&document, "_id.ts")));
+        compare(wanted.unwrap_or_default(), Summary { count, total, min, max });
+    }
+    for missing in expected.into_values() {
+        compare(missing, Summary::default());
+    }
+}
+
+fn integer(document: &Document, path: &str) -> i64 {
+    match (path.split_once('.'), document.get(path)) {
+        (Some((first, rest)), _) => integer(document.get_document(first).unwrap(), rest),
+        (None, Some(Bson::Int32(value))) => i64::from(*value),
+        (None, Some(Bson::Int64(value))) => *value,
+        (None, _) => panic!("{path} is no integer in {document}"),
+    }
+}

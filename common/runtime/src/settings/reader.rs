@@ -59,7 +59,10 @@ impl Reader {
         let parsed = match self.take(path) {
             Leaf::Unset => return None,
             Leaf::Text(text) => parse(&text),
-            Leaf::List => Err("must be a single value, not a list".into()),
+            Leaf::List => {
+                self.skip(path);
+                Err("cannot be a list".into())
+            }
         };
         parsed.map_err(|message| self.fault(path, message)).ok()
     }

@@ -1,1 +1,21 @@
-//! hvdf.
+//! The built-in plugins. Each is one file or folder with a `register` function, and uses only what a plugin of one's
+//! own can use.
+
+mod count;
+mod excerpt;
+mod ids;
+mod interceptors;
+mod slicing;
+mod storage;
+
+use hvdf_common::plugin::Registry;
+
+/// A registry of every built-in plugin, under its short name and the name of its class in the original HVDF.
+pub fn builtins() -> Registry {
+    let mut registry = Registry::default();
+    slicing::register(&mut registry);
+    ids::register(&mut registry);
+    storage::register(&mut registry);
+    interceptors::register(&mut registry);
+    registry
+}

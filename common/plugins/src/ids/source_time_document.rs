@@ -1,0 +1,51 @@
+//! `source_time_document`: the id `{source, ts}`, so one document for each source and millisecond.
+
+use std::sync::Arc;
+
+use bson::raw::cstr;
+use bson::{Bson, Document, RawBson, RawBsonRef, RawDocumentBuf, doc};
+use hvdf_common::plugin::{IdFactory, IdShape, NoConfig, Registry};
+use hvdf_common::{Sample, Timestamp};
+
+pub(super) fn register(registry: &mut Registry) {
+    let names = ["source_time_document", "com.mongodb.hvdf.oid.SourceTimeDocumentIdFactory"];
+    registry.register::<dyn IdFactory, NoConfig>(&names, |_, _| Ok(Arc::new(SourceTime)));
+}
+
+pub(crate) fn id(source: Option<RawBsonRef<'_>>, ts: Timestamp) -> RawBson {
+    let mut id = RawDocumentBuf::new();
+    id.append(cstr!("source"), source.unwrap_or(RawBsonRef::Null));
+    id.append(cstr!("ts"), ts.millis());
+    id.into()
+}
+
+/// These ids sort by source first, which serves reads of one source. Reads across sources need this index.
+pub(crate) fn time_index() -> Document {
+    doc! { "key": { "_id.ts": 1, "_id": 1 }, "name": "_id.ts_1__id_1" }
+}
+
+struct SourceTime;
+
+impl IdFactory for SourceTime {
+    fn id(&self, sample: &Sample) -> RawBson {
+        id(sample.source(), sample.ts())
+    }
+
+    fn layout(&self) -> String {
+        "source_time_document".into()
+    }
+
+    fn time_of(&self, id: &Bson) -> Option<Timestamp> {
+        let millis = match id.as_document()?.get("ts")? {
+            Bson::Int32(millis) => (*millis).into(),
+            Bson::Int64(millis) => *millis,
+            Bson::Double(millis) => *millis as i64,
+            _ => return None,
+        };
+        Timestamp::new(millis).ok()
+    }
+
+    fn shape(&self) -> IdShape {
+        IdShape::SourceTime
+    }
+}

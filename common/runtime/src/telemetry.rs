@@ -35,6 +35,8 @@ pub fn init_metrics() {
     describe_histogram!("hvdf_http_request_duration_seconds", "Time from a request's headers to its answer's headers.");
     describe_gauge!("hvdf_http_open_connections", "Connections open on both ports.");
     describe_counter!("hvdf_log_dropped_lines_total", "Log lines lost because an appender was too slow or failed.");
+    describe_gauge!("hvdf_health_check_up", "1 if the check passed when it last ran, which it does after each scrape.");
+    describe_gauge!("process_resident_memory_bytes", "Memory that the process holds.");
     describe_gauge!("hvdf_build_info", "Always 1; the label has the version.");
     gauge!("hvdf_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
 }
@@ -48,5 +50,15 @@ fn install() -> Result<PrometheusHandle, BuildError> {
 }
 
 pub(crate) fn render() -> Option<String> {
+    if let Some(bytes) = resident_bytes() {
+        gauge!("process_resident_memory_bytes").set(bytes);
+    }
     Some(RECORDER.get()?.as_ref()?.render())
+}
+
+/// Only Linux tells.
+fn resident_bytes() -> Option<f64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kibibytes: f64 = status.split_once("VmRSS:")?.1.split_whitespace().next()?.parse().ok()?;
+    Some(kibibytes * 1024.)
 }

@@ -53,6 +53,14 @@ impl Health {
         Self(checks.into_iter().map(|check| Probe { check, latest: Mutex::default() }).collect())
     }
 
+    pub(super) async fn report_all(&self) -> Report {
+        let report = self.report(|_| true).await;
+        for (name, line) in &report.0 {
+            metrics::gauge!("hvdf_health_check_up", "check" => name.clone()).set(u8::from(line.healthy));
+        }
+        report
+    }
+
     pub(super) async fn report(&self, counts: fn(&dyn HealthCheck) -> bool) -> Report {
         let probes = self.0.iter().filter(|probe| counts(&*probe.check));
         let mut lines = BTreeMap::new();

@@ -50,7 +50,7 @@ pub(crate) fn routes(
 }
 
 async fn healthcheck(State(admin): State<Arc<Admin>>) -> Response {
-    admin.health.report(|_| true).await.into_response(StatusCode::INTERNAL_SERVER_ERROR)
+    admin.health.report_all().await.into_response(StatusCode::INTERNAL_SERVER_ERROR)
 }
 
 async fn ready(State(admin): State<Arc<Admin>>) -> Response {
@@ -62,7 +62,9 @@ async fn ready(State(admin): State<Arc<Admin>>) -> Response {
     report.into_response(StatusCode::SERVICE_UNAVAILABLE)
 }
 
-async fn metrics() -> Result<Response, ApiError> {
+async fn metrics(State(admin): State<Arc<Admin>>) -> Result<Response, ApiError> {
+    // For the next scrape's `hvdf_health_check_up`: this one must not wait for a dependency that is down.
+    tokio::spawn(async move { drop(admin.health.report_all().await) });
     let absent = || ApiError::new(ErrorKind::NotFound, "the program that hvdf runs in records the metrics itself");
     let text = telemetry::render().ok_or_else(absent)?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())

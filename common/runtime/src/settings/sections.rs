@@ -42,6 +42,16 @@ pub(super) fn read(reader: &mut Reader, settings: &mut Settings) {
     read_auth(reader, &mut settings.auth);
     logging::read(reader, &mut settings.logging);
     refuse_exposure(reader, settings);
+    warn_of_system_database(reader, settings);
+}
+
+/// A URI often ends in `/admin` only because the user is defined there.
+fn warn_of_system_database(reader: &mut Reader, settings: &Settings) {
+    let database = settings.feeds_store().database;
+    if matches!(database.as_str(), "admin" | "config" | "local") {
+        let advice = format!("to log in there and keep them apart, end the URI in /hvdf?authSource={database}");
+        reader.warn("mongodb", format!("hvdf's records would go to MongoDB's own database {database}; {advice}"));
+    }
 }
 
 fn read_http(reader: &mut Reader, http: &mut Http) {

@@ -5,6 +5,9 @@ mod count;
 mod excerpt;
 mod ids;
 mod interceptors;
+mod number;
+mod path;
+mod rollup_ops;
 mod slicing;
 mod storage;
 
@@ -16,6 +19,7 @@ pub fn builtins() -> Registry {
     slicing::register(&mut registry);
     ids::register(&mut registry);
     storage::register(&mut registry);
+    rollup_ops::register(&mut registry);
     interceptors::register(&mut registry);
     registry
 }

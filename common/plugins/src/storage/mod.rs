@@ -1,6 +1,7 @@
 //! The types of the `storage` slot, and what they share.
 
 mod raw;
+mod rollup;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ const DEFAULT_COMPRESSION: Option<Compression> = None;
 
 pub(crate) fn register(registry: &mut Registry) {
     raw::register(registry);
+    rollup::register(registry);
 }
 
 /// A block compressor of MongoDB's storage engine.
@@ -47,7 +49,7 @@ fn id_factory(setup: &Setup<'_>, spec: Option<Value>, default: &str) -> Result<A
     built.ok_or_else(|| "cannot be used without its id_factory".into())
 }
 
-fn equality_key(value: RawBsonRef<'_>) -> Vec<u8> {
+pub(crate) fn equality_key(value: RawBsonRef<'_>) -> Vec<u8> {
     let mut key = Vec::new();
     append_equality_key(value, &mut key);
     key

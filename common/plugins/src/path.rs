@@ -1,0 +1,138 @@
+//! The dotted path of a field in a sample, such as `data.v`, and a quick way to it through raw BSON.
+
+use std::fmt;
+
+use bson::spec::ElementType;
+use bson::{Bson, Document, RawBsonRef, RawDocument};
+use hvdf_common::BOOKKEEPING_FIELD;
+
+const MAX_KEYS: usize = 32;
+const FIXED_FIELDS: [&str; 4] = ["_id", "ts", "source", BOOKKEEPING_FIELD];
+
+/// A path to a field that plugins may write: none under `_id`, `ts` or `source`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct FieldPath {
+    parents: Vec<String>,
+    name: String,
+}
+
+impl FieldPath {
+    pub(crate) fn new(text: &str) -> Result<Self, String> {
+        let mut keys: Vec<String> = text.split('.').map(str::to_owned).collect();
+        if keys.len() > MAX_KEYS || keys.iter().any(|key| key.is_empty() || !is_storable_key(key)) {
+            return Err(format!(
+                "{text:?} is not a path such as data.v: up to {MAX_KEYS} keys, none empty or starting with `$`"
+            ));
+        }
+        if FIXED_FIELDS.contains(&keys[0].as_str()) {
+            return Err(format!("{text:?} cannot be used: the root field {} is fixed", keys[0]));
+        }
+        let name = keys.pop().unwrap_or_default();
+        Ok(Self { parents: keys, name })
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &str> {
+        self.parents.iter().chain([&self.name]).map(String::as_str)
+    }
+
+    /// Whether one of the two is the other, or lies inside it.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        self.keys().zip(other.keys()).all(|(own, other)| own == other)
+    }
+
+    #[inline]
+    pub(crate) fn find<'a>(&self, sample: &'a RawDocument) -> Option<RawBsonRef<'a>> {
+        let parent = self.parents.iter().try_fold(sample, |document, key| field(document, key)?.as_document())?;
+        field(parent, &self.name)
+    }
+}
+
+impl fmt::Display for FieldPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.parents.iter().try_for_each(|key| write!(f, "{key}."))?;
+        f.write_str(&self.name)
+    }
+}
+
+/// Whether a POST would accept this key.
+pub(crate) fn is_storable_key(key: &str) -> bool {
+    !key.starts_with('$') && !key.contains('\0')
+}
+
+/// The document under these keys, made where it is missing. An `Err` is the key that holds something else.
+pub(crate) fn descend<'d, 'k>(
+    document: &'d mut Document,
+    keys: impl IntoIterator<Item = &'k str>,
+) -> Result<&'d mut Document, &'k str> {
+    keys.into_iter().try_fold(document, |document, key| {
+        if !document.contains_key(key) {
+            document.insert(key, Document::new());
+        }
+        document.get_mut(key).and_then(Bson::as_document_mut).ok_or(key)
+    })
+}
+
+/// [`RawDocument::get`], without its check that each key on the way is UTF-8, which is most of a rollup's cost.
+#[inline]
+pub(crate) fn field<'a>(document: &'a RawDocument, key: &str) -> Option<RawBsonRef<'a>> {
+    let mut rest = document.as_bytes().get(4..)?;
+    loop {
+        let (kind, named) = rest.split_first()?;
+        let name_length = named.iter().position(|byte| *byte == 0)?;
+        let (name, value) = (&named[..name_length], &named[name_length + 1..]);
+        let counted = || usize::try_from(i32::from_le_bytes(*value.first_chunk()?)).ok();
+        let kind = ElementType::from(*kind)?;
+        let length = match kind {
+            ElementType::Null => 0,
+            ElementType::Boolean => 1,
+            ElementType::Int32 => 4,
+            ElementType::Int64 | ElementType::Double | ElementType::DateTime => 8,
+            ElementType::ObjectId => 12,
+            ElementType::String => counted()? + 4,
+            ElementType::EmbeddedDocument | ElementType::Array => counted()?,
+            _ => break,
+        };
+        let (value, after) = value.split_at_checked(length)?;
+        if name == key.as_bytes() {
+            return Some(match kind {
+                ElementType::Int32 => i32::from_le_bytes(*value.first_chunk()?).into(),
+                ElementType::Int64 => i64::from_le_bytes(*value.first_chunk()?).into(),
+                ElementType::Double => f64::from_le_bytes(*value.first_chunk()?).into(),
+                ElementType::String => std::str::from_utf8(value.get(4..length - 1)?).ok()?.into(),
+                ElementType::EmbeddedDocument => RawDocument::from_bytes(value).ok()?.into(),
+                _ => break,
+            });
+        }
+        rest = after;
+    }
+    document.get(key).ok().flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use bson::{DateTime, RawDocumentBuf, doc};
+
+    use super::*;
+
+    #[test]
+    fn a_field_is_what_the_bson_crate_finds() {
+        let document = doc! {
+            "n": null, "b": true, "i": 1, "l": 2i64, "f": 0.5, "t": DateTime::MIN, "o": bson::oid::ObjectId::new(),
+            "s": "é", "": "", "d": {"z": 1}, "a": [1], "rare": Bson::MinKey, "after": 3,
+        };
+        let raw = RawDocumentBuf::try_from(&document).unwrap();
+        for key in document.keys().map(String::as_str).chain(["z", "af"]) {
+            assert_eq!(field(&raw, key), raw.get(key).unwrap(), "{key}");
+        }
+        assert_eq!(field(&RawDocumentBuf::new(), ""), None);
+        assert_eq!(FieldPath::new("d.z").unwrap().find(&raw), Some(1.into()));
+        assert_eq!(FieldPath::new("i.z").unwrap().find(&raw), None);
+    }
+
+    #[test]
+    fn what_cannot_be_written_is_no_path() {
+        for text in ["", "a..b", "a.$b", "ts", "source.x", "_id", "_hvdf.a", &["a"; 33].join(".")] {
+            assert!(FieldPath::new(text).is_err(), "{text}");
+        }
+    }
+}

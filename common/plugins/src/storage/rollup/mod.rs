@@ -1,0 +1,275 @@
+//! `rollup`: one document for each source and period, which summarises its samples.
+//!
+//! A batch reads its documents, folds in memory what lies past their positions, and writes each back on condition
+//! that nobody wrote it in between. Whoever loses that race reads again. So no replay counts twice, and neither does a
+//! writer that wakes after losing its partition.
+
+mod config;
+mod document;
+mod fold;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bson::{Bson, Document, RawBson, RawBsonRef, rawdoc};
+use foldhash::{HashMap, HashSet};
+use hvdf_common::plugin::{IdFactory, Refusals, Registry, RollupShape, Storage};
+use hvdf_common::record::Delete;
+use hvdf_common::store::Slice;
+use hvdf_common::{Outage, Position, Refusal, Sample, Timestamp, append_equality_key};
+use tokio::sync::RwLock;
+
+use super::{Found, refuse};
+use crate::ids::source_time_document;
+use crate::path;
+use document::RollupDocument;
+use fold::{Field, Folded, fold};
+
+/// Documents that are read, folded and written together.
+const CHUNK_DOCUMENTS: usize = 1000;
+/// Leaves room for the command around it below MongoDB's 16 MiB.
+const MAX_STATEMENT_BYTES: usize = 15 << 20;
+/// Lost races in a row, after which the writer takes the batch back and looks at its partition again.
+const MAX_ROUNDS: u32 = 50;
+const MAX_PAUSE: Duration = Duration::from_millis(100);
+
+pub(super) fn register(registry: &mut Registry) {
+    registry.register(&["rollup", "com.mongodb.hvdf.interceptors.RollupStorageInterceptor"], config::build);
+}
+
+struct Rollup {
+    shape: RollupShape,
+    fields: Vec<Field>,
+    ids: Arc<dyn IdFactory>,
+    options: Document,
+    /// First attempts share it, and a later one holds it alone: no other partition of this process can then win again.
+    turn: RwLock<()>,
+}
+
+/// The samples of a batch that belong in one document.
+struct Group<'a> {
+    id: RawBson,
+    samples: Vec<&'a Sample>,
+    /// Why MongoDB refused to insert the document as a duplicate.
+    duplicate: Option<String>,
+}
+
+impl Group<'_> {
+    fn refusals(&self, reason: &str, stored: Option<&RollupDocument>) -> impl Iterator<Item = Refusal> {
+        let new =
+            self.samples.iter().filter(move |sample| !stored.is_some_and(|held| held.includes(sample.position())));
+        new.map(move |sample| sample.refusal(format!("its rollup cannot be stored: {reason}")))
+    }
+}
+
+/// A document's write, and what it was made from.
+struct Write<'a> {
+    group: Group<'a>,
+    stored: RollupDocument,
+    statement: Vec<u8>,
+}
+
+#[async_trait]
+impl Storage for Rollup {
+    async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {
+        let mut groups = self.group(samples);
+        while !groups.is_empty() {
+            let chunk = groups.drain(..groups.len().min(CHUNK_DOCUMENTS)).collect();
+            self.store_chunk(slice, chunk, refusals).await?;
+        }
+        Ok(())
+    }
+
+    async fn delete(&self, slice: &Slice, delete: &Delete, position: Position) -> Result<(), Outage> {
+        // Any other value is no rollup's id, and may not even be a valid filter.
+        if self.ids.time_of(&delete.id).is_none() {
+            return Ok(());
+        }
+        let id = RawBson::try_from(delete.id.clone())?;
+        let _turn = self.turn.write().await;
+        for round in 0..MAX_ROUNDS {
+            let stored = read(slice, &[&id]).await?.pop().filter(|stored| stored.exists);
+            let Some(changed) = stored.and_then(|stored| stored.after_delete(delete.request, position)) else {
+                return Ok(());
+            };
+            let written = slice.update(&[&changed.into_statement()?]).await?;
+            if let Some(error) = written.errors.first() {
+                tracing::error!(slice = ?slice.name(), id = ?delete.id, "cannot delete a rollup: {error}");
+                return Ok(());
+            }
+            if written.count > 0 {
+                return Ok(());
+            }
+            pause(round + 1).await;
+        }
+        Err(contended())
+    }
+
+    async fn holds(&self, slice: &Slice, sample: &Sample) -> Result<bool, Outage> {
+        Ok(read(slice, &[&self.id_of(sample)]).await?.iter().any(|stored| stored.includes(sample.position())))
+    }
+
+    fn id_factory(&self) -> &dyn IdFactory {
+        &*self.ids
+    }
+
+    fn layout(&self) -> String {
+        format!("rollups of {} ms with {} ids", self.shape.period.millis(), self.ids.layout())
+    }
+
+    fn id_of(&self, sample: &Sample) -> RawBson {
+        source_time_document::id(sample.source(), self.document_time(sample.ts()))
+    }
+
+    #[inline]
+    fn document_time(&self, ts: Timestamp) -> Timestamp {
+        Timestamp::new(ts.millis() - ts.millis().rem_euclid(self.shape.period.millis())).unwrap_or(Timestamp::MIN)
+    }
+
+    fn rollup(&self) -> Option<&RollupShape> {
+        Some(&self.shape)
+    }
+
+    fn collection_options(&self) -> Document {
+        self.options.clone()
+    }
+
+    fn initial_indexes(&self) -> Vec<Document> {
+        vec![source_time_document::time_index()]
+    }
+}
+
+impl Rollup {
+    fn group<'a>(&self, samples: &'a [Sample]) -> Vec<Group<'a>> {
+        let (mut groups, mut key) = (Vec::<Group<'a>>::new(), Vec::new());
+        let mut indexes = HashMap::<Vec<u8>, usize>::default();
+        for sample in samples {
+            key.clear();
+            key.extend_from_slice(&self.document_time(sample.ts()).millis().to_le_bytes());
+            append_equality_key(path::field(sample.document(), "source").unwrap_or(RawBsonRef::Null), &mut key);
+            match indexes.get(&key) {
+                Some(index) => groups[*index].samples.push(sample),
+                None => {
+                    indexes.insert(key.clone(), groups.len());
+                    groups.push(Group { id: self.id_of(sample), samples: vec![sample], duplicate: None });
+                }
+            }
+        }
+        groups
+    }
+
+    async fn store_chunk(&self, slice: &Slice, groups: Vec<Group<'_>>, refusals: &dyn Refusals) -> Result<(), Outage> {
+        let shared_turn = self.turn.read().await;
+        let mut groups = self.attempt(slice, groups, refusals).await?;
+        drop(shared_turn);
+        if groups.is_empty() {
+            return Ok(());
+        }
+        let _own_turn = self.turn.write().await;
+        for round in 0..MAX_ROUNDS {
+            pause(round).await;
+            groups = self.attempt(slice, groups, refusals).await?;
+            if groups.is_empty() {
+                return Ok(());
+            }
+        }
+        Err(contended())
+    }
+
+    /// Reads, folds and writes once. Answers the groups that may have lost a race.
+    async fn attempt<'a>(
+        &self,
+        slice: &Slice,
+        groups: Vec<Group<'a>>,
+        refusals: &dyn Refusals,
+    ) -> Result<Vec<Group<'a>>, Outage> {
+        let stored = read(slice, &groups.iter().map(|group| &group.id).collect::<Vec<_>>()).await?;
+        let mut refused = Vec::new();
+        let writes =
+            groups.into_iter().zip(stored).filter_map(|(group, stored)| self.prepare(group, stored, &mut refused));
+        let (updates, inserts): (Vec<_>, Vec<_>) = writes.partition(|write| write.stored.exists);
+        // The writes move the positions past these samples, so no replay would refuse them again.
+        refuse(refusals, std::mem::take(&mut refused)).await?;
+
+        let (to_insert, to_update) = (statements(&inserts), statements(&updates));
+        let (inserted, updated) = tokio::join!(slice.insert(&to_insert), slice.update(&to_update));
+        let (inserted, updated) = (inserted?, updated?);
+        // MongoDB counts the matches without naming them. A second look passes over the documents that were written.
+        let missed = updated.count as usize + updated.errors.len() < updates.len();
+        let mut again = Vec::new();
+        for (writes, errors) in [(inserts, inserted.errors), (updates, updated.errors)] {
+            let mut errors = errors.into_iter().peekable();
+            for (index, Write { group, stored, .. }) in writes.into_iter().enumerate() {
+                match errors.next_if(|error| error.index == index) {
+                    Some(error) if error.is_duplicate_key() && !stored.exists => {
+                        again.push(Group { duplicate: Some(error.to_string()), ..group });
+                    }
+                    Some(error) => refused.extend(group.refusals(&error.to_string(), Some(&stored))),
+                    None if missed && stored.exists => again.push(group),
+                    None => {}
+                }
+            }
+        }
+        refuse(refusals, refused).await?;
+        Ok(again)
+    }
+
+    fn prepare<'a>(&self, mut group: Group<'a>, stored: RollupDocument, all: &mut Vec<Refusal>) -> Option<Write<'a>> {
+        // Rollups are hidden and never removed, so a duplicate that is not there was one in a user's unique index.
+        if let Some(reason) = group.duplicate.take().filter(|_| !stored.exists) {
+            all.extend(group.refusals(&reason, None));
+            return None;
+        }
+        let Folded { changed, refused } = fold(&self.fields, &stored, &group.samples);
+        if !refused.is_empty() {
+            // A dead letter stays one, whatever a later attempt would make of it.
+            let positions: HashSet<_> = refused.iter().map(|refusal| refusal.position).collect();
+            group.samples.retain(|sample| !positions.contains(&sample.position()));
+            all.extend(refused);
+        }
+        let reason = match changed?.into_statement() {
+            Ok(statement) if statement.len() <= MAX_STATEMENT_BYTES => return Some(Write { group, stored, statement }),
+            Ok(_) => "it would be larger than MongoDB can hold".to_owned(),
+            Err(error) => error.to_string(),
+        };
+        all.extend(group.refusals(&reason, Some(&stored)));
+        None
+    }
+}
+
+fn statements<'a>(writes: &'a [Write<'_>]) -> Vec<&'a [u8]> {
+    writes.iter().map(|write| &write.statement[..]).collect()
+}
+
+/// The document of each id, in order: the stored one, or else a new one.
+async fn read(slice: &Slice, ids: &[&RawBson]) -> Result<Vec<RollupDocument>, Outage> {
+    let asked: Vec<_> = ids.iter().flat_map(|id| [Some((*id).clone()), id_of_the_original(id)]).flatten().collect();
+    let found = Found::read(slice, &asked).await?;
+    let document = |id: &RawBson| match found.get(id).or_else(|| found.get(&id_of_the_original(id)?)) {
+        Some(stored) => RollupDocument::read(Document::try_from(&**stored)?),
+        None => Bson::try_from(id.clone()).map(RollupDocument::new),
+    };
+    Ok(ids.iter().map(|id| document(id)).collect::<Result<_, _>>()?)
+}
+
+/// The original left `source` out of the id of a rollup of samples without one.
+fn id_of_the_original(id: &RawBson) -> Option<RawBson> {
+    let id = id.as_document()?;
+    id.get("source").ok()??.as_null()?;
+    Some(rawdoc! { "ts": RawBson::from(id.get("ts").ok()??) }.into())
+}
+
+/// Writers in different processes that met once would meet again in step, so each waits a time of its own.
+async fn pause(round: u32) {
+    if round > 0 {
+        let longest = Duration::from_millis(2 << round.min(10)).min(MAX_PAUSE);
+        tokio::time::sleep(longest.mul_f64(rand::random())).await;
+    }
+}
+
+fn contended() -> Outage {
+    Outage::stale("other writers keep changing the same rollups")
+}

@@ -1,6 +1,6 @@
 //! Compressed bodies. The limit counts what comes out, so a small body cannot fill the memory.
 
-use std::io::Read;
+use std::io::{self, BufRead, Read};
 
 use crate::Fault;
 use crate::fault::Excerpt;
@@ -8,10 +8,19 @@ use crate::fault::Excerpt;
 /// The largest window that a zstd frame may ask for: 128 MiB, which is what `zstd --ultra -22` uses.
 const ZSTD_WINDOW_LOG: u32 = 27;
 
+/// Reads a file through gzip or zstd where its first bytes call for that.
+pub fn decompressed<'a>(mut input: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
+    Ok(match input.fill_buf()? {
+        [0x1F, 0x8B, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
+        [0x28, 0xB5, 0x2F, 0xFD, ..] => Box::new(zstd::Decoder::with_buffer(input)?),
+        _ => Box::new(input),
+    })
+}
+
 /// Undoes a `Content-Encoding`: `gzip`, `zstd`, `deflate` or `identity`.
 pub fn decompress(content_encoding: &str, input: &[u8], limit_bytes: usize) -> Result<Vec<u8>, Fault> {
     let name = content_encoding.trim().to_ascii_lowercase();
-    let damaged = |error: std::io::Error| Fault::syntax(format!("the body is not valid {name}: {error}"));
+    let damaged = |error: io::Error| Fault::syntax(format!("the body is not valid {name}: {error}"));
     let decoder: Box<dyn Read> = match name.as_str() {
         "" | "identity" => Box::new(input),
         "gzip" | "x-gzip" => Box::new(flate2::bufread::MultiGzDecoder::new(input)),

@@ -42,7 +42,7 @@ pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Resul
                     known.push(String::from_utf8_lossy(&point.measurement).into_owned());
                     known.len() as u32 - 1
                 });
-                reading.accept(sample, ts_given, Some(index))?;
+                reading.accept(sample, start, ts_given, Some(index))?;
             }
             Err(problem) => {
                 let problem = problem.about("the point");

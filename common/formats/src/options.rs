@@ -83,7 +83,7 @@ pub struct ReadOptions {
     /// Whether a table or line protocol that is not UTF-8, and names no charset, may be Windows-1252 or UTF-16.
     /// That suits a file that a person saved, and not a record that a program made.
     pub guess_charset: bool,
-    format: Option<Format>,
+    pub(crate) format: Option<Format>,
     pub(crate) charset: Option<&'static Encoding>,
     pub(crate) ts_field: Option<String>,
     pub(crate) source_field: Option<String>,
@@ -139,6 +139,11 @@ impl ReadOptions {
     /// The format that will be read.
     pub fn format(&self) -> Format {
         self.format.unwrap_or_default()
+    }
+
+    /// Chooses the format.
+    pub fn set_format(&mut self, format: Format) {
+        self.format = Some(format);
     }
 
     /// Sets the option `name`, one of [`NAMES`](Self::NAMES), from its text.

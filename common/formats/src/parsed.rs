@@ -38,6 +38,10 @@ pub struct ParsedSample {
     pub ts_given: bool,
     /// For line protocol, an index into [`Parsed::measurements`].
     pub measurement: Option<u32>,
+    /// The line on which it begins, if it was read as part of a [stream](crate::stream).
+    pub line: Option<u64>,
+    /// Where it begins in the text that was read.
+    pub(crate) input_offset: usize,
 }
 
 /// One sample that cannot be used.

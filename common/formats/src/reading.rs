@@ -29,7 +29,7 @@ pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> 
     let mut conventions = Conventions::default();
     loop {
         let mut reading = Reading::new(options, arrival, conventions);
-        reading.is_transcoded = matches!(text, std::borrow::Cow::Owned(_));
+
         reading.begin_window(text.len());
         Reader::new(options).read(&text, true, &mut reading)?;
         match reading.second_thoughts(conventions)? {
@@ -80,11 +80,12 @@ pub(crate) struct Reading<'a> {
     earlier_samples: u64,
     /// Whether a value has been read by conventions that a later one may change.
     pub(crate) has_assumed: bool,
-    is_transcoded: bool,
+
     arrival: Timestamp,
     first_doubt: Option<Fault>,
     next_index: u32,
     window_bytes: usize,
+    window_place: Place,
     reject_bytes: usize,
     /// An offset in the window and its place. It only moves forward, so that many faults cost one scan.
     known_place: (usize, Place),
@@ -98,11 +99,12 @@ impl<'a> Reading<'a> {
             parsed: Parsed::default(),
             earlier_samples: 0,
             has_assumed: false,
-            is_transcoded: false,
+
             arrival,
             first_doubt: None,
             next_index: 0,
             window_bytes: 0,
+            window_place: Place::START,
             reject_bytes: 0,
             known_place: (0, Place::START),
         }
@@ -115,10 +117,16 @@ impl<'a> Reading<'a> {
 
     /// Takes the samples of a window whose first `used` bytes will not be seen again.
     pub(crate) fn end_window(&mut self, window: &[u8], used: usize) -> Parsed {
-        self.known_place = (0, self.place(window, used, used));
+        self.known_place = (0, self.window_place);
+        let mut parsed = std::mem::take(&mut self.parsed);
+        for sample in &mut parsed.samples {
+            sample.line = Some(self.place(window, sample.input_offset, sample.input_offset).line);
+        }
+        self.window_place = self.place(window, used, used);
+        self.known_place = (0, self.window_place);
         self.earlier_samples += u64::from(std::mem::take(&mut self.next_index));
         self.reject_bytes = 0;
-        std::mem::take(&mut self.parsed)
+        parsed
     }
 
     /// The conventions to read the input again with, if this pass needed them and has learned something.
@@ -173,15 +181,28 @@ impl<'a> Reading<'a> {
         Ok(())
     }
 
-    /// Counts the closed sample that begins at `start` as usable.
+    /// Counts the closed sample that begins at `start`, and at `input_offset` in the window, as usable.
     #[inline]
-    pub(crate) fn accept(&mut self, start: usize, ts_given: bool, measurement: Option<u32>) -> Result<(), Fault> {
+    pub(crate) fn accept(
+        &mut self,
+        start: usize,
+        input_offset: usize,
+        ts_given: bool,
+        measurement: Option<u32>,
+    ) -> Result<(), Fault> {
         let index = self.take_index()?;
         let end = self.parsed.bytes.len();
         if end > PARSED_FLOOR_BYTES && end / 8 > self.window_bytes {
             return Err(Fault::too_large("the samples take more than 256 MiB as BSON; send fewer at a time"));
         }
-        self.parsed.samples.push(ParsedSample { range: start..end, index, ts_given, measurement });
+        self.parsed.samples.push(ParsedSample {
+            range: start..end,
+            index,
+            ts_given,
+            measurement,
+            line: None,
+            input_offset,
+        });
         Ok(())
     }
 
@@ -199,8 +220,8 @@ impl<'a> Reading<'a> {
             self.first_doubt.get_or_insert(fault);
             return Ok(());
         }
-        // The mark overrides the charset in the options, which no longer describes these bytes.
-        let mut input = if self.is_transcoded { text::UTF8_MARK.to_vec() } else { Vec::new() };
+        // The mark overrides the charset in the options, since these bytes are UTF-8 by now.
+        let mut input = if self.options.charset.is_some() { text::UTF8_MARK.to_vec() } else { Vec::new() };
         parts.iter().for_each(|part| input.extend_from_slice(part));
         self.reject_bytes += input.len();
         self.parsed.rejects.push(Reject { index, input, fault });

@@ -7,9 +7,10 @@ use std::io::{self, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 
+pub use crate::compression::decompressed;
 use crate::fault::Place;
 use crate::reading::{Conventions, Reader, Reading};
-use crate::{Fault, Parsed, ReadOptions, Timestamp, text};
+use crate::{Fault, Format, Parsed, ReadOptions, Timestamp, text};
 
 const WINDOW_BYTES: usize = 128 << 10;
 /// What one sample may take as text.
@@ -94,10 +95,32 @@ impl Survey {
         Ok(learned)
     }
 
+    /// The name of the input's encoding, if it is not UTF-8 and neither a mark nor an option named it.
+    pub fn guessed_charset(&self) -> Option<&'static str> {
+        let (encoding, mark_bytes) = self.encoding;
+        (encoding != UTF_8 && mark_bytes == 0 && self.options.charset.is_none()).then(|| encoding.name())
+    }
+
     /// Reads the same input once more, and gives its samples a few thousand at a time. `index` counts within each part.
     pub fn samples(&self, input: impl Read) -> Result<impl Iterator<Item = Result<Parsed, StreamError>>, StreamError> {
         let mut pass = Pass::new(self, input)?;
         Ok(std::iter::from_fn(move || pass.next_window().inspect_err(|_| pass.is_done = true).transpose()))
+    }
+}
+
+/// The format of an input that begins with `head`, for one whose name does not tell.
+pub fn guess_format(head: &[u8]) -> Format {
+    // Only ASCII matters here, and without its zero bytes UTF-16 reads as that.
+    let head: Vec<u8> = head.iter().skip_while(|byte| !byte.is_ascii()).copied().filter(|&byte| byte != 0).collect();
+    if matches!(head.trim_ascii_start(), [b'{' | b'[', ..] | [b'/', b'/' | b'*', ..]) {
+        return Format::Json;
+    }
+    let options = ReadOptions { format: Some(Format::LineProtocol), guess_charset: true, ..ReadOptions::default() };
+    match crate::read_samples(&head, &options, Timestamp::MIN) {
+        Ok(points) if !points.samples.is_empty() && points.samples.len() >= points.rejects.len() => {
+            Format::LineProtocol
+        }
+        _ => Format::Csv,
     }
 }
 

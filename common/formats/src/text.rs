@@ -65,11 +65,15 @@ pub(crate) fn unmarked_utf16(head: &[u8]) -> Option<&'static Encoding> {
     [(1, UTF_16LE), (0, UTF_16BE)].into_iter().find(|&(zero, _)| mostly(zero)).map(|(_, encoding)| encoding)
 }
 
-/// Tells Windows-1252 from UTF-8 that is damaged in places, which must not be turned into other letters.
+/// Tells Windows-1252 from damaged UTF-8 and from the code pages of other scripts, which must not be turned into
+/// other letters. Those are taken for UTF-8, and so refused at their first stray byte.
 #[derive(Default)]
 pub(crate) struct Evidence {
     utf8_letters: usize,
     stray_bytes: usize,
+    /// Bytes past ASCII that stand alone or in twos, as accents do, and the others, as the words of other scripts do.
+    accents: usize,
+    foreign_bytes: usize,
 }
 
 impl Evidence {
@@ -82,11 +86,20 @@ impl Evidence {
             self.utf8_letters += chunk.valid().bytes().filter(|&byte| byte >= 0xC0).count();
             self.stray_bytes += chunk.invalid().len();
         }
+        for run in piece.split(u8::is_ascii) {
+            let is_unassigned = |byte: &u8| matches!(byte, 0x81 | 0x8D | 0x8F | 0x90 | 0x9D);
+            let is_foreign = run.len() > 2 || run.iter().any(is_unassigned);
+            *if is_foreign { &mut self.foreign_bytes } else { &mut self.accents } += run.len();
+        }
     }
 
     pub(crate) fn encoding(&self) -> &'static Encoding {
         // A few pairs in Windows-1252, such as `ß“`, are valid UTF-8 by chance.
-        if self.stray_bytes > self.utf8_letters * 50 { WINDOWS_1252 } else { UTF_8 }
+        if self.stray_bytes > self.utf8_letters * 50 && self.accents > self.foreign_bytes {
+            WINDOWS_1252
+        } else {
+            UTF_8
+        }
     }
 }
 

@@ -158,7 +158,7 @@ impl JsonSamples {
         match root::read(scanner, reading) {
             Ok(sample) => {
                 self.has_seen_source_field |= sample.has_source;
-                reading.accept(sample.start, sample.has_ts, None).map_err(Halt::Refused)
+                reading.accept(sample.start, at, sample.has_ts, None).map_err(Halt::Refused)
             }
             Err(problem) => self.bad_sample(scanner, at, is_last, problem, reading),
         }

@@ -52,7 +52,7 @@ impl TableSamples {
                 Record::Whole(next) => (next, Row { layout, cells: &cells, reading }.read()),
             };
             match outcome {
-                Ok(Some(start)) => reading.accept(start, true, None)?,
+                Ok(Some(start)) => reading.accept(start, at, true, None)?,
                 Ok(None) => {}
                 Err(problem) => {
                     let problem = problem.about("the row");

@@ -67,6 +67,8 @@ pub(super) struct Numbers<'a> {
 impl Numbers<'_> {
     pub(super) fn read(&mut self, text: &str) -> Step<Value> {
         let text = trim(text);
+        let usual = respelled(text);
+        let text = usual.as_deref().unwrap_or(text);
         let Some(shape) = Shape::of(text) else { return Ok(plain(text)) };
         let mark = match shape.mark {
             Mark::Absent => return Ok(shape.read(None)),
@@ -89,10 +91,10 @@ impl Numbers<'_> {
             self.seen.point = true;
             return Ok(shape.read(Some(mark)));
         }
-        let usual = if self.delimiter == b';' { b',' } else { b'.' };
+        let likely = if self.delimiter == b';' { b',' } else { b'.' };
         match self.decimal_mark() {
             Some(decimal) => Ok(shape.read(Some(decimal))),
-            None if mark == usual && *self.seen == MarksSeen::default() => Ok(shape.read(Some(mark))),
+            None if mark == likely && *self.seen == MarksSeen::default() => Ok(shape.read(Some(mark))),
             None => Err(Problem::doubt(format!(
                 "is {}, which is ambiguous: decimal=point or decimal=comma says which mark comes before a fraction",
                 Excerpt(text)
@@ -121,6 +123,19 @@ impl Numbers<'_> {
     }
 }
 
+/// Gives full-width digits, a typographic minus, and the minus that ledgers put after a fraction in their usual form.
+fn respelled(text: &str) -> Option<String> {
+    if let Some(size) = text.strip_suffix('-').filter(|size| size.contains(['.', ','])) {
+        return Some(format!("-{size}"));
+    }
+    let narrow = |c: char| match c {
+        '−' => '-',
+        '＋'..='９' => char::from((u32::from(c) - 0xFEE0) as u8),
+        _ => c,
+    };
+    text.chars().next().filter(|&first| narrow(first) != first).map(|_| text.chars().map(narrow).collect())
+}
+
 #[derive(Clone, Copy)]
 enum Mark {
     Absent,
@@ -130,7 +145,7 @@ enum Mark {
     Either(u8),
 }
 
-/// A number that has a decimal mark, groups of thousands or a typographic minus.
+/// A number that has a decimal mark or groups of thousands.
 struct Shape<'a> {
     text: &'a str,
     mark: Mark,
@@ -139,11 +154,9 @@ struct Shape<'a> {
 
 impl<'a> Shape<'a> {
     fn of(text: &'a str) -> Option<Self> {
-        let unsigned = text.strip_prefix(['-', '+', '−']).unwrap_or(text);
+        let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
         let (body, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
-        let Some((last_at, last)) = body.char_indices().rfind(|(_, c)| !c.is_ascii_digit()) else {
-            return text.starts_with('−').then_some(Self { text, mark: Mark::Absent, is_grouped: false });
-        };
+        let (last_at, last) = body.char_indices().rfind(|(_, c)| !c.is_ascii_digit())?;
         exponent.parse::<i32>().ok()?;
         let (whole, fraction) = (&body[..last_at], &body[last_at + last.len_utf8()..]);
         let separator = whole.chars().find(|c| !c.is_ascii_digit());
@@ -171,7 +184,6 @@ impl<'a> Shape<'a> {
             return plain(self.text);
         }
         let bare = |c: char| match c {
-            '−' => Some('-'),
             '0'..='9' | '-' | '+' | 'e' | 'E' => Some(c),
             _ => (decimal.map(char::from) == Some(c)).then_some('.'),
         };

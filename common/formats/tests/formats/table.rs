@@ -61,6 +61,9 @@ fn a_cell_is_a_number_only_if_nothing_is_lost() {
         ("42.0", "42.0"),
         ("1.5E+03", "1500.0"),
         ("−2", "-2"),
+        ("２．５", "2.5"),
+        ("2.5-", "-2.5"),
+        ("(2.5)", "\"(2.5)\""),
         ("TRUE", "true"),
         ("007", "\"007\""),
         ("00.5", "\"00.5\""),
@@ -118,6 +121,7 @@ fn a_charset_is_guessed_only_where_that_is_safe() {
     strict.guess_charset = false;
     assert!(read(b"ts,v\n1,caf\xE9", &strict).unwrap().rejects[0].fault.to_string().contains("not UTF-8"));
     refused(["ts,v\n1,café\n2,caf".as_bytes(), b"\xE9"].concat(), CSV, Syntax, "line 3, column 2");
+    refused(b"ts,v\n1,\xCC\xEE\xF1\xEA\xE2\xE0", CSV, Syntax, "charset names another encoding");
     assert_eq!(text::decode(b"caf\xE9 \x80").unwrap(), "café €");
     assert_eq!(text::decode(b"\xFF\xFEa\0\xE9\0").unwrap(), "aé");
 }

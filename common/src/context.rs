@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::channel::{Channel, ConfigError, Origin, build};
 use crate::health::DatabaseCheck;
 use crate::plugin::{Findings, Registry, Setup, Slot};
-use crate::store::{ChannelRecord, Directory, Store};
+use crate::store::{Calls, ChannelRecord, Directory, Store};
 use crate::{ChannelKey, NameError, TopicName};
 
 #[derive(Clone)]
@@ -21,6 +21,8 @@ struct Shared {
     settings: Arc<Settings>,
     registry: Arc<Registry>,
     store: Store,
+    calls: Calls,
+    own_databases: [String; 2],
     directory: OnceLock<Directory>,
     built: RwLock<HashMap<ChannelKey, Built>>,
 }
@@ -35,7 +37,13 @@ impl Context {
     /// Succeeds also while MongoDB is down: connections are made on first use.
     pub async fn new(settings: Arc<Settings>, registry: Arc<Registry>) -> anyhow::Result<Self> {
         let store = Store::connect(&settings.feeds_store()).await?;
-        Ok(Self(Arc::new(Shared { settings, registry, store, directory: OnceLock::new(), built: RwLock::default() })))
+        let (feeds, recovery) = (settings.feeds_store(), settings.recovery_store());
+        let shared = (&feeds.uri, &feeds.database) == (&recovery.uri, &recovery.database);
+        let recovery = if shared { store.clone() } else { Store::connect(&recovery).await? };
+        let calls = Calls::new(&recovery, &settings.services.async_service.recovery_collection_name);
+        let (directory, built) = (OnceLock::new(), RwLock::default());
+        let own_databases = [feeds.database, recovery.records_name().to_owned()];
+        Ok(Self(Arc::new(Shared { settings, registry, store, calls, own_databases, directory, built })))
     }
 
     pub fn settings(&self) -> &Settings {
@@ -44,6 +52,11 @@ impl Context {
 
     pub fn store(&self) -> &Store {
         &self.0.store
+    }
+
+    /// The recovery collection.
+    pub fn calls(&self) -> &Calls {
+        &self.0.calls
     }
 
     /// Every channel's record, in memory. The first call starts the task that keeps it fresh.
@@ -72,8 +85,7 @@ impl Context {
 
     /// Whether a database of this name holds hvdf's own records, and so cannot be a feed.
     pub fn is_own_database(&self, name: &str) -> bool {
-        let recovery = self.settings().recovery_store().database;
-        name.eq_ignore_ascii_case(self.store().records_name()) || name.eq_ignore_ascii_case(&recovery)
+        self.0.own_databases.iter().any(|own| own.eq_ignore_ascii_case(name))
     }
 
     fn usable(&self, key: ChannelKey) -> Result<ChannelKey, NameError> {

@@ -5,8 +5,10 @@ mod chain;
 mod options;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bson::Document;
+use hvdf_runtime::settings::Settings;
 use hvdf_runtime::{ApiError, ErrorKind};
 use serde_json::Value;
 
@@ -60,6 +62,11 @@ impl Channel {
     /// The slice that a sample of this time is stored in.
     pub fn slice_of(&self, ts: Timestamp) -> SliceId {
         self.slicing.slice_of(self.storage.document_time(ts))
+    }
+
+    /// How long Kafka keeps the channel's records.
+    pub fn retention(&self, settings: &Settings) -> Duration {
+        self.topic.retention.map_or(settings.kafka.retention, Period::duration)
     }
 
     /// The channels that listeners pass this one's samples to.

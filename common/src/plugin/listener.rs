@@ -7,8 +7,8 @@ use crate::{ChannelKey, ChannelName, Outage};
 
 #[async_trait]
 pub trait Listener: Send + Sync {
-    /// Receives stored samples at least once, each with an `_id` that a repeat shares. After an `Err` the call is kept
-    /// in the recovery collection, and made again later by any writer of the pool.
+    /// Receives stored samples at least once, each with an `_id` that a repeat shares. After an `Err` the call stays
+    /// in the recovery collection, and any writer makes it again later.
     async fn notify(&self, channel: &ChannelKey, samples: &[RawDocumentBuf]) -> Result<(), Outage>;
 
     /// Another channel of the feed. In place of calling [`notify`](Self::notify), the writer then stores the samples

@@ -8,11 +8,11 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bson::spec::BinarySubtype;
-use bson::{Binary, DateTime, Document, doc};
+use bson::{Binary, DateTime, Document, RawDocumentBuf, doc};
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::errors::inserted_all;
+use super::errors::{inserted_all, write_errors};
 use super::{Store, after, prefix_range};
 use crate::record::Encoding;
 use crate::{ChannelKey, Outage, PartitionId, Position};
@@ -50,6 +50,7 @@ struct Stored<'a> {
 #[derive(Deserialize)]
 struct Stub {
     position: Position,
+    replayed_by: Option<Position>,
 }
 
 const DEAD: &str = "dead";
@@ -145,18 +146,32 @@ impl Store {
         Ok(found.await?.map_ok(|stub| stub.position).try_collect().await?)
     }
 
-    /// Gives the letter at `letter` to the record at `by`, which publishes it again. `false` where another record has
-    /// it, or where there is no such letter: after a restore, its sample may have been stored the first way.
-    pub async fn claim_replay(
+    /// Gives each letter, named first, to the record that publishes it again, named second. Answers `false` where
+    /// another record has it, or where there is no such letter: after a restore, its sample may have been stored the
+    /// first way.
+    pub async fn claim_replays(
         &self,
         key: &ChannelKey,
-        letter: Position,
-        by: Position,
+        replays: &[(Position, Position)],
         keep: Duration,
-    ) -> Result<bool, Outage> {
-        let filter = doc! { "_id": id(key, letter), "replayed_by": { "$in": [null, by.to_string()] } };
-        let update = to_stub(doc! { "state": "replayed", "replayed_by": by.to_string() }, keep);
-        Ok(self.records::<Document>(COLLECTION).update_one(filter, update).await?.matched_count == 1)
+    ) -> Result<Vec<bool>, Outage> {
+        let mut won = Vec::new();
+        for replays in replays.chunks(1000) {
+            let claim = |(letter, by): &(Position, Position)| {
+                let stub = to_stub(doc! { "state": "replayed", "replayed_by": by.to_string() }, keep);
+                doc! { "q": { "_id": id(key, *letter), "replayed_by": null }, "u": stub }
+            };
+            let command = doc! { "update": COLLECTION, "updates": replays.iter().map(claim).collect::<Vec<_>>() };
+            let reply = self.write(&self.records, RawDocumentBuf::try_from(&command)?).await?;
+            if let Some(error) = write_errors(&reply)?.first() {
+                return Err(Outage::new(format!("cannot claim a dead letter: {error}")));
+            }
+            let ids: Vec<_> = replays.iter().map(|(letter, _)| id(key, *letter)).collect();
+            let stubs: Vec<Stub> = self.find_all(COLLECTION, doc! { "_id": { "$in": ids } }).await?;
+            let claims: HashSet<_> = stubs.iter().filter_map(|stub| Some((stub.position, stub.replayed_by?))).collect();
+            won.extend(replays.iter().map(|replay| claims.contains(replay)));
+        }
+        Ok(won)
     }
 
     /// Discards one letter, or all of a channel's, and answers how many. A replay that is on its way still arrives.

@@ -3,6 +3,7 @@
 //! Every write waits for the journal, and for a majority where there are replicas. Own records are found by `_id` or
 //! by a range of it, so that correctness never rests on an index having been made.
 
+mod calls;
 mod catalog;
 mod claims;
 mod dead_letters;
@@ -29,6 +30,7 @@ use mongodb::options::{
 use mongodb::{Client, Collection, Database, IndexModel, ServerInfo, ServerType};
 use serde::de::DeserializeOwned;
 
+pub use calls::{Call, CallCounts, Calls, Claim, FailedCall};
 pub use catalog::{ChannelRecord, Loss};
 pub use dead_letters::DeadLetter;
 pub use directory::Directory;
@@ -181,6 +183,11 @@ fn is_writable(server: &ServerInfo<'_>) -> bool {
 /// Matches the texts that start with `prefix`.
 fn prefix_range(prefix: &str) -> Document {
     doc! { "$gte": prefix, "$lt": format!("{prefix}{}", char::MAX) }
+}
+
+/// An expression for the moment that lies `wait` from now, by the server's clock.
+fn from_now(wait: Duration) -> Document {
+    doc! { "$add": ["$$NOW", wait.as_millis() as i64] }
 }
 
 /// The moment that lies `wait` from now.

@@ -6,7 +6,7 @@ use bson::{DateTime, Document, doc};
 use serde::{Deserialize, Serialize};
 
 use super::errors::is_duplicate;
-use super::{Store, prefix_range};
+use super::{Store, from_now, prefix_range};
 use crate::{ChannelKey, Outage};
 
 pub(super) const COLLECTION: &str = "task_runs";
@@ -30,10 +30,6 @@ pub struct TaskResult {
 
 fn id(key: &ChannelKey, name: &str) -> String {
     format!("{}{name}", key.id_prefix())
-}
-
-fn from_now(wait: Duration) -> Document {
-    doc! { "$add": ["$$NOW", wait.as_millis() as i64] }
 }
 
 impl Store {

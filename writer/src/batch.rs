@@ -1,0 +1,134 @@
+//! When a partition's records become a batch: once there are enough of them, or the first has waited long enough.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hvdf_common::Outage;
+use hvdf_common::channel::Channel;
+use hvdf_common::plugin::{Batching, Retry};
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::budget::Budget;
+use crate::consume::{Inbox, Record, Waiting};
+use crate::decode;
+use crate::store::off_thread;
+use crate::writer::Writer;
+
+/// For a channel without `batching`. Under load, batches grow by themselves while the one before is being stored.
+const DEFAULT: Batching =
+    Batching { target_samples: 50_000, max_age: Duration::from_millis(3), in_flight: 8, max_queued: usize::MAX };
+/// How often a batch that waits for its age looks at memory and at records whose samples nobody has counted.
+const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+
+/// How one partition of a channel makes batches.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Pace {
+    pub(crate) batch_samples: usize,
+    pub(crate) batch_bytes: usize,
+    max_age: Duration,
+    pub(crate) in_flight: usize,
+    /// This partition's share of the samples that may wait.
+    queued_samples: usize,
+    pub(crate) retry: Option<Retry>,
+}
+
+impl Pace {
+    pub(crate) fn of(channel: &Channel, partitions: i32, budget: &Budget) -> Self {
+        Self::new(channel.chain.batching().unwrap_or(DEFAULT), channel.chain.retry(), partitions, budget.batch_bytes)
+    }
+
+    fn new(batching: Batching, retry: Option<Retry>, partitions: i32, batch_bytes: usize) -> Self {
+        let batch_samples = batching.target_samples.max(1);
+        let queued_batches = (batching.max_queued / partitions.max(1) as usize).max(1);
+        let queued_samples = queued_batches.saturating_mul(batch_samples);
+        Self {
+            batch_samples,
+            batch_bytes,
+            max_age: batching.max_age,
+            in_flight: batching.in_flight,
+            queued_samples,
+            retry,
+        }
+    }
+
+    /// How much longer these records may wait.
+    fn time_left(&self, waiting: &Waiting, waited: Duration) -> Duration {
+        let ready = waiting.samples == 0 || waiting.samples >= self.batch_samples || waiting.bytes >= self.batch_bytes;
+        if ready { Duration::ZERO } else { self.max_age.saturating_sub(waited) }
+    }
+}
+
+/// Returns when a batch is due. It may be dropped at any await.
+pub(crate) async fn wait(writer: &Writer, inbox: &Arc<Inbox>, pace: &Pace) -> Result<(), Outage> {
+    inbox.set_limits(pace.batch_samples, pace.batch_bytes, pace.queued_samples);
+    loop {
+        let waiting = inbox.waiting()?;
+        let Some(since) = waiting.since else {
+            inbox.changed().await;
+            continue;
+        };
+        let left = pace.time_left(&waiting, since.elapsed());
+        if left.is_zero() || inbox.is_pressed() || inbox.is_nudged() {
+            return Ok(());
+        }
+        let _ = tokio::time::timeout(left.min(LOOK_INTERVAL), inbox.changed()).await;
+        if left > LOOK_INTERVAL {
+            count_samples(writer, inbox).await?;
+        }
+    }
+}
+
+/// A direct producer's one record may hold a whole batch.
+async fn count_samples(writer: &Writer, inbox: &Arc<Inbox>) -> Result<(), Outage> {
+    let uncounted = inbox.uncounted();
+    let Some(bytes) = uncounted.iter().map(Record::bytes).reduce(usize::saturating_add) else { return Ok(()) };
+    let (_room, rules) = (writer.budget.room_for(bytes).await, decode::Rules::of(writer.context.settings()));
+    let count = move || uncounted.iter().map(|record| (record.offset, decode::count(record, &rules))).collect();
+    inbox.set_counts(off_thread(true, count).await?);
+    Ok(())
+}
+
+/// Records that have left the inbox, and the memory to work on them.
+pub(crate) struct Batch {
+    pub(crate) records: Vec<Record>,
+    pub(crate) bytes: usize,
+    /// The offset that follows them.
+    pub(crate) end: i64,
+    pub(crate) since: Instant,
+    _room: OwnedSemaphorePermit,
+}
+
+impl Batch {
+    pub(crate) async fn take(writer: &Writer, inbox: &Inbox, pace: &Pace) -> Result<Self, Outage> {
+        let waiting = inbox.waiting()?;
+        let bytes = waiting.bytes.min(pace.batch_bytes).max(inbox.first_bytes());
+        let room = writer.budget.room_for(bytes).await;
+        let (records, end) = inbox.take(pace.batch_samples, bytes);
+        Ok(Self { records, bytes, end, since: waiting.since.unwrap_or_else(Instant::now), _room: room })
+    }
+
+    pub(crate) fn put_back(self, inbox: &Inbox) {
+        inbox.put_back(self.records, self.since);
+    }
+
+    pub(crate) fn oldest_ms(&self) -> Option<i64> {
+        self.records.first().map(|record| record.timestamp_ms)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_batch_is_due_by_samples_bytes_or_age() {
+        let batching = Batching { target_samples: 10, max_age: Duration::from_secs(5), in_flight: 2, max_queued: 8 };
+        let pace = Pace::new(batching, None, 4, 1000);
+        let left = |samples, bytes, waited| {
+            pace.time_left(&Waiting { bytes, samples, since: None }, Duration::from_secs(waited)).as_secs()
+        };
+        assert_eq!([left(9, 999, 1), left(10, 1, 1), left(1, 1000, 1), left(1, 1, 6)], [4, 0, 0, 0]);
+        assert_eq!(pace.queued_samples, 20);
+        assert_eq!(Pace::new(batching, None, 64, 1000).queued_samples, 10);
+    }
+}

@@ -1,0 +1,72 @@
+//! What a channel's partitions share within one writer.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use bson::oid::ObjectId;
+use hvdf_common::store::{ChannelRecord, Slice};
+use hvdf_common::{ChannelKey, SliceId};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+const SLICES_KEPT: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct ChannelStates(Mutex<HashMap<ChannelKey, Arc<ChannelState>>>);
+
+impl ChannelStates {
+    pub(crate) fn of(&self, key: &ChannelKey) -> Arc<ChannelState> {
+        self.0.lock().entry(key.clone()).or_default().clone()
+    }
+
+    /// Forgets the channels of which this writer has no partition.
+    pub(crate) fn prune(&self) {
+        self.0.lock().retain(|_, state| Arc::strong_count(state) > 1);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct ChannelState {
+    /// The bytes in the channel's inboxes.
+    pub(crate) queued_bytes: AtomicUsize,
+    turns: Mutex<Option<(usize, Arc<Semaphore>)>>,
+    slices: Mutex<KnownSlices>,
+}
+
+#[derive(Default)]
+struct KnownSlices {
+    /// The revision of the channel's record under which they were opened.
+    revision: Option<ObjectId>,
+    by_id: HashMap<SliceId, Slice>,
+}
+
+impl ChannelState {
+    /// Waits until fewer than `in_flight` of the channel's batches are being stored.
+    pub(crate) async fn turn(&self, in_flight: usize) -> OwnedSemaphorePermit {
+        let in_flight = in_flight.clamp(1, Semaphore::MAX_PERMITS);
+        let turns = {
+            let mut turns = self.turns.lock();
+            turns.take_if(|(size, _)| *size != in_flight);
+            turns.get_or_insert_with(|| (in_flight, Arc::new(Semaphore::new(in_flight)))).1.clone()
+        };
+        turns.acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    pub(crate) fn slice(&self, record: &ChannelRecord, id: SliceId) -> Option<Slice> {
+        let known = self.slices.lock();
+        known.by_id.get(&id).filter(|_| known.revision == record.revision).cloned()
+    }
+
+    pub(crate) fn keep_slice(&self, record: &ChannelRecord, id: SliceId, slice: Slice) {
+        let mut known = self.slices.lock();
+        if known.revision != record.revision || known.by_id.len() >= SLICES_KEPT {
+            *known = KnownSlices { revision: record.revision, by_id: HashMap::new() };
+        }
+        known.by_id.insert(id, slice);
+    }
+
+    pub(crate) fn forget_slices(&self) {
+        self.slices.lock().by_id.clear();
+    }
+}

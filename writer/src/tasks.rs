@@ -1,0 +1,169 @@
+//! Runs the tasks of the pool's channels, busy or idle. A lease in MongoDB keeps each to one writer at a time and
+//! carries its schedule, so the pool as a whole runs it once a period.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use hvdf_common::channel::{Channel, ScheduledTask};
+use hvdf_common::plugin::TaskContext;
+use hvdf_common::store::TaskResult;
+use hvdf_common::{ChannelKey, Outage, Timestamp};
+use hvdf_runtime::{AdminTask, ApiError, ErrorKind, Params};
+use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+
+use crate::metrics;
+use crate::stall::unwound;
+use crate::writer::Writer;
+
+const TICK: Duration = Duration::from_millis(250);
+const LEASE: Duration = Duration::from_secs(15);
+/// A task with a longer period is looked at this often: it may have failed, or its writer died.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
+
+pub(crate) struct Scheduler {
+    writer: Arc<Writer>,
+    threads: Arc<Semaphore>,
+}
+
+/// When this writer next asks for a task's lease.
+struct Planned {
+    version: String,
+    due: Instant,
+    run: Option<tokio::task::JoinHandle<()>>,
+}
+
+/// Changes whenever the task's configuration does.
+fn version(task: &ScheduledTask) -> String {
+    format!("{:016x}-{}", xxhash_rust::xxh3::xxh3_64(task.spec.to_string().as_bytes()), task.period.millis())
+}
+
+impl Scheduler {
+    pub(crate) fn start(writer: &Arc<Writer>) -> Arc<Self> {
+        let size = writer.context.settings().services.channel_service.channel_task_thread_pool_size;
+        let scheduler = Arc::new(Self { writer: writer.clone(), threads: Arc::new(Semaphore::new(size)) });
+        if size > 0 {
+            tokio::spawn(scheduler.clone().keep_scheduling());
+        }
+        scheduler
+    }
+
+    async fn keep_scheduling(self: Arc<Self>) {
+        let mut plans = HashMap::new();
+        while self.writer.pause(TICK).await {
+            let mut earlier = std::mem::take(&mut plans);
+            for channel in self.channels() {
+                for task in &channel.tasks {
+                    let name = (channel.key.clone(), task.name.clone());
+                    let plan = self.advance(earlier.remove(&name), &channel.key, task);
+                    plans.insert(name, plan);
+                }
+            }
+        }
+    }
+
+    fn channels(&self) -> Vec<Arc<Channel>> {
+        let writer = &self.writer;
+        let preload = writer.context.settings().services.channel_service.preload_configured_channels;
+        let mut records = writer.context.directory().all();
+        records.retain(|record| record.config.is_some() && (preload || writer.in_use.lock().contains(&record.key)));
+        records
+            .iter()
+            .filter(|record| writer.serves(record))
+            .filter_map(|record| writer.servable(record).ok())
+            .collect()
+    }
+
+    fn advance(self: &Arc<Self>, plan: Option<Planned>, key: &ChannelKey, task: &ScheduledTask) -> Planned {
+        let (version, now) = (version(task), Instant::now());
+        let mut plan = plan.unwrap_or_else(|| Planned { version: version.clone(), due: now, run: None });
+        if plan.run.take_if(|run| run.is_finished()).is_some() {
+            plan.due = now + task.period.duration().min(LONGEST_WAIT).saturating_sub(TICK);
+        }
+        if plan.run.is_none() && (now >= plan.due || plan.version != version) {
+            let (scheduler, key, name) = (self.clone(), key.clone(), task.name.clone());
+            plan.version = version;
+            plan.run = Some(tokio::spawn(async move {
+                if let Err(outage) = scheduler.run_task(&key, &name, false).await {
+                    tracing::debug!(channel = ?key.to_string(), task = ?name, "cannot schedule a task: {outage}");
+                }
+            }));
+        }
+        plan
+    }
+
+    /// `None` where the task is gone, is not due, or runs elsewhere.
+    async fn run_task(&self, key: &ChannelKey, name: &str, at_once: bool) -> Result<Option<TaskResult>, Outage> {
+        let _thread = self.threads.acquire().await;
+        let (store, holder) = (self.writer.context.store(), &self.writer.id);
+        // Read anew, since a task can drop data and must not do so by a configuration that has been replaced.
+        let channel = self.writer.servable(&store.channel_record(key).await?)?;
+        let Some(task) = channel.tasks.iter().find(|task| task.name == name) else { return Ok(None) };
+        if self.writer.stopping.is_cancelled()
+            || !store.lease_task(key, name, &version(task), holder, LEASE, at_once).await?
+        {
+            return Ok(None);
+        }
+        let context =
+            TaskContext::new(channel.clone(), store.feed(&key.feed), store.slices(key).await?, Timestamp::now());
+        let outcome = tokio::select! {
+            outcome = unwound(task.task.run(&context)) => outcome.and_then(|ran| ran.map_err(|outage| outage.to_string())),
+            () = self.hold_lease(key, name) => Err("the task's lease passed to another writer".to_owned()),
+        };
+        let (ok, message) = (outcome.is_ok(), outcome.unwrap_or_else(|reason| reason));
+        metrics::task_run(ok);
+        if !ok {
+            tracing::warn!(channel = ?key.to_string(), task = ?name, reason = ?message, "a task failed, and is tried again");
+        }
+        let result = TaskResult { ok, message, at: bson::DateTime::now(), writer: holder.clone() };
+        let wait = if ok { task.period.duration() } else { task.period.duration().min(LONGEST_WAIT) };
+        store.finish_task(key, name, holder, &result, wait).await?;
+        Ok(Some(result))
+    }
+
+    /// Returns when the lease is lost, or has run out for want of MongoDB.
+    async fn hold_lease(&self, key: &ChannelKey, name: &str) {
+        let mut renewed = Instant::now();
+        while renewed.elapsed() < LEASE {
+            tokio::time::sleep(LEASE / 5).await;
+            match self.writer.context.store().renew_task(key, name, &self.writer.id, LEASE).await {
+                Ok(true) => renewed = Instant::now(),
+                Ok(false) => return,
+                Err(_) => {}
+            }
+        }
+    }
+}
+
+/// `POST /tasks/run-task?feed=…&channel=…[&task=…]`: runs one of a channel's tasks now, or all of them.
+#[async_trait]
+impl AdminTask for Scheduler {
+    fn name(&self) -> &str {
+        "run-task"
+    }
+
+    async fn run(&self, params: &Params) -> Result<Value, ApiError> {
+        params.expect_only(&["feed", "channel", "task"])?;
+        let context = &self.writer.context;
+        let key = context.key(params.require("feed")?, params.require("channel")?)?;
+        if context.settings().services.channel_service.channel_task_thread_pool_size == 0 {
+            let message = "this process runs no tasks: its channel_task_thread_pool_size is 0";
+            return Err(ApiError::new(ErrorKind::Conflict, message));
+        }
+        let channel = self.writer.servable(&context.store().channel_record(&key).await?)?;
+        let names: Vec<_> = channel.tasks.iter().map(|task| task.name.as_str()).collect();
+        let chosen: Vec<_> = names.iter().filter(|name| params.get("task").is_none_or(|task| task == **name)).collect();
+        if chosen.is_empty() {
+            return Err(ApiError::new(ErrorKind::NotFound, format!("no such task: those of {key} are {names:?}")));
+        }
+        let mut results = Vec::new();
+        for name in chosen {
+            let busy = || ApiError::new(ErrorKind::Conflict, format!("the task {name} is running already"));
+            let result = self.run_task(&key, name, true).await?.ok_or_else(busy)?;
+            results.push(json!({"task": name, "ok": result.ok, "message": result.message}));
+        }
+        Ok(results.into())
+    }
+}

@@ -1,0 +1,115 @@
+//! The time that one request may spend waiting for MongoDB, and the only way in which a request waits for it.
+//!
+//! The driver's futures must not be dropped midway, so each runs on a task of its own. A request can therefore be
+//! dropped at any point: the one step that it had begun ends by itself, and no other starts.
+
+use std::time::{Duration, Instant};
+
+use futures_util::StreamExt;
+use hvdf_common::Outage;
+use mongodb::raw_batch_cursor::{RawBatch, RawBatchCursor};
+use tokio::task::JoinHandle;
+
+use crate::error::ReadError;
+
+/// MongoDB takes a time limit of at most 2^31 - 1 ms, and reads 0 as none.
+const SERVER_LIMITS: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(i32::MAX as u64));
+
+#[derive(Debug, Clone)]
+pub(crate) struct Budget {
+    limit: Duration,
+    left: Duration,
+}
+
+impl Budget {
+    pub(crate) fn new(limit: Duration) -> Self {
+        Self { limit, left: limit }
+    }
+
+    /// The `maxTimeMS` of a command that starts now.
+    pub(crate) fn max_time(&self) -> Duration {
+        self.left.clamp(SERVER_LIMITS.0, SERVER_LIMITS.1)
+    }
+
+    pub(crate) fn renew(&mut self) {
+        self.left = self.limit;
+    }
+
+    /// Runs one step that uses the driver.
+    pub(crate) async fn run<T, E>(
+        &mut self,
+        step: impl Future<Output = Result<T, E>> + Send + 'static,
+    ) -> Result<T, ReadError>
+    where
+        T: Send + 'static,
+        E: Into<ReadError> + Send + 'static,
+    {
+        self.wait(tokio::spawn(step)).await
+    }
+
+    /// Runs steps `width` at a time, and gives their results in order.
+    pub(crate) async fn run_each<T, E, F>(&mut self, steps: Vec<F>, width: usize) -> Result<Vec<T>, ReadError>
+    where
+        T: Send + 'static,
+        E: Into<ReadError> + Send + 'static,
+        F: Future<Output = Result<T, E>> + Send + 'static,
+    {
+        let mut results = Vec::with_capacity(steps.len());
+        let mut waiting = steps.into_iter();
+        let mut running: std::collections::VecDeque<_> = waiting.by_ref().take(width).map(tokio::spawn).collect();
+        while let Some(step) = running.pop_front() {
+            results.push(self.wait(step).await?);
+            running.extend(waiting.next().map(tokio::spawn));
+        }
+        Ok(results)
+    }
+
+    async fn wait<T, E: Into<ReadError>>(&mut self, step: JoinHandle<Result<T, E>>) -> Result<T, ReadError> {
+        let started = Instant::now();
+        let outcome = tokio::time::timeout(self.left, step).await;
+        self.left = self.left.saturating_sub(started.elapsed());
+        match outcome {
+            Ok(joined) if !self.left.is_zero() => joined.map_err(Outage::from)?.map_err(Into::into),
+            _ => Err(ReadError::TimeLimit),
+        }
+    }
+}
+
+type Fetch = JoinHandle<Result<Option<(RawBatchCursor, RawBatch)>, ReadError>>;
+
+/// A cursor that fetches each batch while the caller works on the one before.
+pub(crate) struct Batches(Option<Fetch>);
+
+impl Batches {
+    /// Starts the command at once.
+    pub(crate) fn open(command: impl Future<Output = Result<RawBatchCursor, ReadError>> + Send + 'static) -> Self {
+        Self(Some(tokio::spawn(async { fetch(command.await?).await })))
+    }
+
+    pub(crate) async fn next(&mut self, budget: &mut Budget) -> Result<Option<RawBatch>, ReadError> {
+        let Some(running) = self.0.take() else { return Ok(None) };
+        let Some((cursor, batch)) = budget.wait(running).await? else { return Ok(None) };
+        if has_more(&batch) {
+            self.0 = Some(tokio::spawn(fetch(cursor)));
+            // A new task may wait behind the one that spawned it, and then the server would idle while we encode.
+            tokio::task::yield_now().await;
+        }
+        Ok(Some(batch))
+    }
+}
+
+async fn fetch(mut cursor: RawBatchCursor) -> Result<Option<(RawBatchCursor, RawBatch)>, ReadError> {
+    Ok(cursor.next().await.transpose()?.map(|batch| (cursor, batch)))
+}
+
+fn has_more(batch: &RawBatch) -> bool {
+    !matches!(batch.as_raw_document().get_document("cursor").and_then(|cursor| cursor.get_i64("id")), Ok(0))
+}
+
+/// The documents of a batch.
+pub(crate) fn documents(
+    batch: &RawBatch,
+) -> Result<impl Iterator<Item = Result<&bson::RawDocument, ReadError>>, ReadError> {
+    let not_a_document = || ReadError::unexpected("a batch holds something other than documents");
+    Ok(batch.doc_slices()?.into_iter().map(move |item| item?.as_document().ok_or_else(not_a_document)))
+}

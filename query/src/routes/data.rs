@@ -1,0 +1,203 @@
+//! `GET …/data`: a window's samples in time order, as a page or as an export.
+
+use std::ops::Bound;
+
+use axum::extract::{OriginalUri, State};
+use axum::http::{HeaderMap, HeaderValue, Uri, header};
+use axum::response::Response;
+use hvdf_common::Timestamp;
+use hvdf_runtime::{ApiError, Params, Path};
+
+use super::parameters::{ChannelPath, CriteriaParams, Failures, ProjParam, Sample};
+use crate::budget::{Budget, documents};
+use crate::error::ReadError;
+use crate::output::{Answer, Array, Encoder, Format, Table, View, Work, respond};
+use crate::reader::{Reader, Size};
+use crate::request::{Criteria, Cursor, Faults, Projection, next_link, parse_choice, parse_limit};
+use crate::select::{Mark, Order, PageEnd, Scan, Selection, page_end};
+
+const DEFAULT_LIMIT: u64 = 100;
+const SHORT_READ_SAMPLES: u64 = 1000;
+const ORDERS: [(&str, Order); 2] = [("asc", Order::OldestFirst), ("desc", Order::NewestFirst)];
+pub(crate) const SAMPLES_READ: &str = "hvdf_query_samples_total";
+
+/// Read samples
+///
+/// The samples of a window, newest first. Where more remain, the `Link` header has the next page.
+#[utoipa::path(
+    get, path = "/feed/{feed}/{channel}/data", operation_id = "readSamples", tag = "read",
+    params(
+        ChannelPath, CriteriaParams, ProjParam,
+        ("limit" = Option<i64>, Query, minimum = 0, description = "The most samples: 100 for JSON, else no limit."),
+        ("order" = Option<String>, Query, pattern = "^(asc|desc)$", description = "`desc`, the default, or `asc`."),
+        ("format" = Option<String>, Query, pattern = "^(json|ndjson|csv)$", description = "Takes the place of `Accept`."),
+        ("cursor" = Option<String>, Query, description = "From the `Link` header of the page before."),
+    ),
+    responses(
+        (status = 200, description = "The samples.",
+            content((Vec<Sample> = "application/json"), (String = "application/x-ndjson"), (String = "text/csv")),
+            headers(("Link" = String, description = "The next page, with `rel=\"next\"`."))),
+        Failures,
+    ),
+)]
+pub(crate) async fn get(
+    State(reader): State<Reader>,
+    Path((feed, channel)): Path<(String, String)>,
+    OriginalUri(uri): OriginalUri,
+    headers: HeaderMap,
+    params: Params,
+) -> Result<Response, ApiError> {
+    let key = reader.context.key(&feed, &channel)?;
+    let mut faults = Faults::of_unknown(&params, &Criteria::NAMES, &["proj", "limit", "order", "format", "cursor"]);
+    let cursor = faults.parse(&params, "cursor", Cursor::parse);
+    let now_ms = cursor.as_ref().map_or_else(|| Timestamp::now().millis(), |cursor| cursor.now_ms);
+    let criteria = Criteria::parse(&params, now_ms, &mut faults);
+    let projection = faults.parse(&params, "proj", Projection::parse).unwrap_or_default();
+    let format = faults.parse(&params, "format", |text| parse_choice("format", text, &Format::NAMES));
+    let format = format.unwrap_or_else(|| Format::accepted(&headers));
+    let limit = faults.parse(&params, "limit", parse_limit).or((format == Format::Json).then_some(DEFAULT_LIMIT));
+    let order = faults.parse(&params, "order", |text| parse_choice("order", text, &ORDERS));
+    let order = order.or(cursor.as_ref().map(|cursor| cursor.order)).unwrap_or(Order::NewestFirst);
+    if cursor.as_ref().is_some_and(|cursor| cursor.order != order) {
+        faults.add("cursor", "it comes from a read in the other order");
+    }
+    faults.check()?;
+
+    let size = if limit.is_some_and(|limit| limit <= SHORT_READ_SAMPLES) { Size::Short } else { Size::Long };
+    let turn = reader.turn(size).await?;
+    let start = cursor.map_or(Bound::Unbounded, Cursor::into_start);
+    let selection = reader.select(&key, criteria).await?.starting(order, start);
+    let view = View::new(selection.layout, &projection);
+    let page = Page { selection, order, limit, format, view, budget: reader.budget(), uri, params, now_ms };
+    respond(page, format, turn).await
+}
+
+struct Page {
+    selection: Selection,
+    order: Order,
+    limit: Option<u64>,
+    format: Format,
+    view: View,
+    budget: Budget,
+    uri: Uri,
+    params: Params,
+    now_ms: i64,
+}
+
+/// How far a page got while its headers could still be changed.
+enum Held {
+    /// To its end.
+    All,
+    /// To this many samples, the last at this place.
+    Some(u64, Mark),
+}
+
+impl Work for Page {
+    async fn write(mut self, answer: &mut Answer) -> Result<(), ApiError> {
+        answer.headers.insert(header::VARY, HeaderValue::from_static("accept"));
+        let mut encoder = match self.format {
+            Format::Json => Encoder::Json(Array::default()),
+            Format::Ndjson => Encoder::Ndjson,
+            Format::Csv => Encoder::Csv(self.start_table(answer).await?),
+        };
+        let rest = match self.limit {
+            Some(0) => None,
+            Some(limit) => match self.hold(limit, &mut encoder, answer).await? {
+                Held::All => None,
+                Held::Some(count, last) => self.rest_of_page(last, (count, limit), answer).await?,
+            },
+            None => Some(self.selection.clone()),
+        };
+        if let Some(rest) = rest {
+            self.stream(rest, &mut encoder, answer).await?;
+        }
+        encoder.finish(&mut answer.bytes);
+        Ok(())
+    }
+}
+
+impl Page {
+    fn scan(&self, selection: Selection, limit: Option<u64>) -> Scan {
+        Scan::new(selection, self.order, self.view.projection.clone(), limit)
+    }
+
+    async fn start_table(&mut self, answer: &mut Answer) -> Result<Table, ReadError> {
+        let (mut table, mut scan) = (Table::default(), self.scan(self.selection.clone(), self.limit));
+        while let Some(batch) = scan.next(&mut self.budget).await? {
+            for stored in documents(&batch)? {
+                table.learn(self.view.show(stored?)?)?;
+            }
+        }
+        self.budget.renew();
+        table.write_header(&mut answer.bytes);
+        Ok(table)
+    }
+
+    /// Writes samples without sending any. One more than the limit is asked for, to tell whether a page follows.
+    async fn hold(&mut self, limit: u64, encoder: &mut Encoder, answer: &mut Answer) -> Result<Held, ReadError> {
+        let mut scan = self.scan(self.selection.clone(), Some(limit + 1));
+        let (mut count, mut last) = (0, None);
+        let held = 'page: loop {
+            let Some(batch) = scan.next(&mut self.budget).await? else { break Held::All };
+            for stored in documents(&batch)? {
+                let stored = stored?;
+                if let Some(last) = last.take() {
+                    if count < limit {
+                        break 'page Held::Some(count, last);
+                    }
+                    self.link(last, false, answer)?;
+                    break 'page Held::All;
+                }
+                encoder.write(self.view.show(stored)?, &mut answer.bytes)?;
+                count += 1;
+                if count == limit || answer.is_full() {
+                    last = Some(self.selection.layout.mark_of(stored)?);
+                }
+            }
+        };
+        metrics::counter!(SAMPLES_READ).increment(count);
+        Ok(held)
+    }
+
+    /// What remains of a page that is too large to hold, once its `Link` is settled.
+    async fn rest_of_page(
+        &mut self,
+        last: Mark,
+        progress: (u64, u64),
+        answer: &mut Answer,
+    ) -> Result<Option<Selection>, ReadError> {
+        let rest = self.selection.clone().starting(self.order, Bound::Excluded(last));
+        let end = match page_end(&self.selection, &rest, self.order, progress, &mut self.budget).await? {
+            PageEnd::Here => return Ok(None),
+            PageEnd::At(mark) => Bound::Included(mark),
+            PageEnd::Before(mark) => {
+                self.link(mark.clone(), true, answer)?;
+                Bound::Excluded(mark)
+            }
+        };
+        self.budget.renew();
+        Ok(Some(rest.ending(self.order, end)))
+    }
+
+    async fn stream(&mut self, rest: Selection, encoder: &mut Encoder, answer: &mut Answer) -> Result<(), ReadError> {
+        let mut scan = self.scan(rest, None);
+        while let Some(batch) = scan.next(&mut self.budget).await? {
+            let mut count = 0;
+            for stored in documents(&batch)? {
+                encoder.write(self.view.show(stored?)?, &mut answer.bytes)?;
+                count += 1;
+                if answer.is_full() {
+                    answer.send().await;
+                }
+            }
+            metrics::counter!(SAMPLES_READ).increment(count);
+        }
+        Ok(())
+    }
+
+    fn link(&self, mark: Mark, includes_mark: bool, answer: &mut Answer) -> Result<(), ReadError> {
+        let cursor = Cursor { order: self.order, now_ms: self.now_ms, mark, includes_mark };
+        answer.headers.insert(header::LINK, next_link(&self.uri, &self.params, &cursor.encode()?));
+        Ok(())
+    }
+}

@@ -1,0 +1,71 @@
+//! What several routes share in the OpenAPI document. The handlers parse for themselves, to list every fault at once.
+
+#![expect(dead_code, reason = "these types exist for their schemas")]
+
+use hvdf_runtime::ErrorBody;
+use serde_json::Value;
+use utoipa::{IntoParams, IntoResponses, ToSchema};
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(crate) struct ChannelPath {
+    /// The feed.
+    #[param(pattern = "^[A-Za-z0-9_-]{1,63}$", example = "stocks")]
+    feed: String,
+    /// The channel.
+    #[param(min_length = 1, max_length = 160, example = "MSFT")]
+    channel: String,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct CriteriaParams {
+    /// The window's start, which is included: milliseconds, RFC 3339, or a form such as `now-1h`.
+    #[param(example = "now-1h")]
+    from: Option<String>,
+    /// The window's end, which is not included.
+    to: Option<String>,
+    /// In place of `from` and `to`: the newest time in the window.
+    ts: Option<String>,
+    /// How far the window reaches back from `ts`, or from now: milliseconds, or a form such as `5m`.
+    range: Option<String>,
+    /// One source, or a JSON array of them.
+    source: Option<String>,
+    /// A MongoDB filter.
+    #[param(example = "{\"data.price\": {\"$gt\": 1}}")]
+    query: Option<String>,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct ProjParam {
+    /// A MongoDB projection.
+    #[param(example = "{\"ts\": 1, \"data.price\": 1}")]
+    proj: Option<String>,
+}
+
+/// A stored sample, with all of its root fields, or a rollup. `proj` can leave out any field.
+#[derive(ToSchema)]
+#[schema(as = StoredSample)]
+pub(crate) struct Sample {
+    /// Hexadecimal text, or the document `{source, ts}`.
+    #[schema(rename = "_id")]
+    id: Option<Value>,
+    /// Milliseconds since 1970.
+    ts: Option<i64>,
+    source: Option<Value>,
+    data: Option<Value>,
+}
+
+#[derive(IntoResponses)]
+pub(crate) enum Failures {
+    /// A bad name or parameter, no access, or too many reads at once.
+    #[response(status = "4XX")]
+    Refused(ErrorBody),
+    /// MongoDB cannot be reached.
+    #[response(status = 503)]
+    Unavailable(ErrorBody),
+    /// The read ran past `query.timeout`.
+    #[response(status = 504)]
+    TimeLimit(ErrorBody),
+}

@@ -10,6 +10,10 @@ use crate::ReadOptions;
 use crate::element::{self, RESERVED_FIELD};
 use crate::fault::{Excerpt, Problem, Step};
 
+/// A name is copied for every row, so its length multiplies the work.
+const MAX_NAME_BYTES: usize = 1024;
+const MAX_FIELDS: usize = 100_000;
+
 /// A field of the sample: the value of a column, or a document of further fields. An export can have both.
 pub(super) struct Field {
     pub(super) key: String,
@@ -72,13 +76,15 @@ struct Tree {
 
 impl Tree {
     fn add(&mut self, path: Vec<String>, column: usize, name: &str, max_depth: usize) -> Step<()> {
-        const MAX_FIELDS: usize = 100_000;
         match path[0].as_bytes() {
             b"_id" => return Ok(()),
             b"ts" => return Err(repeated("ts")),
             RESERVED_FIELD => return Err(Problem::rule("has the field _hvdf, a name that is reserved at the root")),
             _ if path.len() > max_depth => {
                 return Err(Problem::too_large(format!("is nested deeper than the limit, {max_depth} levels")));
+            }
+            _ if name.len() > MAX_NAME_BYTES => {
+                return Err(Problem::too_large(format!("has a name longer than {MAX_NAME_BYTES} bytes")));
             }
             _ if self.fields.len() > MAX_FIELDS => {
                 return Err(Problem::too_large(format!("has more than {MAX_FIELDS} fields")));

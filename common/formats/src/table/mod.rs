@@ -151,9 +151,13 @@ impl Row<'_, '_> {
     /// Writes a field that would be at level `depth` as a document, and returns its type. Empty cells make no field.
     fn field(&mut self, index: usize, depth: usize) -> Step<Option<u8>> {
         let field = &self.layout.fields[index];
+        let column = field.column.filter(|&column| !self.cells[column].is_blank());
+        if column.is_none() && field.children.is_empty() {
+            return Ok(None);
+        }
         let element_start = self.reading.parsed.bytes.len();
         element::push_key(&mut self.reading.parsed.bytes, tag::DOCUMENT, field.key.as_bytes());
-        let tag = match field.column.filter(|&column| !self.cells[column].is_blank()) {
+        let tag = match column {
             None => self.document(&field.children, depth)?,
             Some(column) => {
                 let placed =

@@ -2,14 +2,20 @@
 //! own can use.
 
 mod count;
+mod deep_stack;
 mod excerpt;
+mod expression;
 mod ids;
 mod interceptors;
+mod listeners;
 mod number;
 mod path;
 mod rollup_ops;
 mod slicing;
 mod storage;
+mod tasks;
+#[cfg(test)]
+mod testing;
 
 use hvdf_common::plugin::Registry;
 
@@ -21,5 +27,7 @@ pub fn builtins() -> Registry {
     storage::register(&mut registry);
     rollup_ops::register(&mut registry);
     interceptors::register(&mut registry);
+    listeners::register(&mut registry);
+    tasks::register(&mut registry);
     registry
 }

@@ -45,6 +45,18 @@ impl FieldPath {
         let parent = self.parents.iter().try_fold(sample, |document, key| field(document, key)?.as_document())?;
         field(parent, &self.name)
     }
+
+    /// Makes the documents on the way. An `Err` is the key that holds something else.
+    pub(crate) fn set(&self, sample: &mut Document, value: Bson) -> Result<(), &str> {
+        descend(sample, self.parents.iter().map(String::as_str))?.insert(&self.name, value);
+        Ok(())
+    }
+
+    pub(crate) fn remove(&self, sample: &mut Document) {
+        if let Ok(parent) = self.parents.iter().try_fold(sample, |document, key| document.get_document_mut(key)) {
+            parent.remove(&self.name);
+        }
+    }
 }
 
 impl fmt::Display for FieldPath {

@@ -1,0 +1,190 @@
+//! `kafka`: publishes each stored sample as a JSON record, keyed by its source, to a topic that no writer reads.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bson::{RawBsonRef, RawDocument, RawDocumentBuf};
+use hvdf_common::kafka::{QuietContext, max_record_bytes, producer_config};
+use hvdf_common::plugin::{Listener, Registry, Setup};
+use hvdf_common::{ChannelKey, Outage};
+use parking_lot::Mutex;
+use rdkafka::ClientConfig;
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::error::KafkaError;
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer};
+use rdkafka::types::RDKafkaErrorCode;
+
+use super::{origin_headers, write_json};
+use crate::path::field;
+
+/// Records that are sent before their acknowledgements are awaited.
+const CHUNK_SAMPLES: usize = 5000;
+/// Holds whatever `kafka.properties` says of `message.timeout.ms`.
+const CHUNK_TIMEOUT: Duration = Duration::from_secs(15);
+const CREATE_TIMEOUT: Duration = Duration::from_secs(5);
+const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(10);
+const TUNING: [(&str, &str); 2] = [("message.timeout.ms", "10000"), ("queue.buffering.max.kbytes", "32768")];
+
+pub(super) fn register(registry: &mut Registry) {
+    let clients = Arc::default();
+    registry.register(&["kafka"], move |config, setup| build(config, setup, Arc::clone(&clients)));
+}
+
+#[derive(serde::Deserialize)]
+struct Config {
+    topic: String,
+}
+
+fn build(Config { topic }: Config, setup: &Setup<'_>, clients: Shared) -> Result<Arc<dyn Listener>, String> {
+    let settings = setup.settings();
+    check_topic(&topic, &settings.kafka.topic_prefix).unwrap_or_else(|fault| setup.at("topic").refuse(fault));
+    Ok(Arc::new(Publish {
+        topic,
+        partitions: i32::try_from(settings.kafka.partitions).unwrap_or(i32::MAX),
+        replication: settings.kafka.replication.map_or(-1, i32::from),
+        max_record_bytes: max_record_bytes(settings).to_string(),
+        config: producer_config(settings, &TUNING),
+        has_delivered: AtomicBool::new(false),
+        clients,
+    }))
+}
+
+fn check_topic(topic: &str, prefix: &str) -> Result<(), String> {
+    let legal = topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    if !legal || !(1..=249).contains(&topic.len()) || [".", ".."].contains(&topic) {
+        return Err("a topic's name has 1 to 249 of the characters A-Z, a-z, 0-9, `.`, `_` and `-`".into());
+    }
+    if topic.starts_with("__") {
+        return Err("a name that starts with `__` is Kafka's own".into());
+    }
+    if topic.starts_with(&format!("{prefix}.")) {
+        return Err(format!("must lie outside the prefix `{prefix}.`; the `channel` listener writes to a channel"));
+    }
+    Ok(())
+}
+
+struct Clients {
+    producer: FutureProducer<QuietContext>,
+    admin: AdminClient<QuietContext>,
+}
+
+type Shared = Arc<Mutex<Option<Arc<Clients>>>>;
+
+struct Publish {
+    topic: String,
+    /// What the topic gets if it has to be made. A replication of -1 is the broker's default.
+    partitions: i32,
+    replication: i32,
+    max_record_bytes: String,
+    config: ClientConfig,
+    /// Whether the latest call succeeded, which shows that the topic exists.
+    has_delivered: AtomicBool,
+    clients: Shared,
+}
+
+#[async_trait]
+impl Listener for Publish {
+    async fn notify(&self, channel: &ChannelKey, samples: &[RawDocumentBuf]) -> Result<(), Outage> {
+        let published = self.publish(channel, samples).await;
+        self.has_delivered.store(published.is_ok(), Ordering::Relaxed);
+        published.map_err(|outage| Outage::new(format!("topic {}: {outage}", self.topic)))
+    }
+}
+
+impl Publish {
+    async fn publish(&self, channel: &ChannelKey, samples: &[RawDocumentBuf]) -> Result<(), Outage> {
+        let clients = self.clients()?;
+        if !self.has_delivered.load(Ordering::Relaxed) {
+            self.create_topic(&clients.admin).await?;
+        }
+        let headers = origin_headers(channel)
+            .iter()
+            .fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value: Some(value) }));
+        for chunk in samples.chunks(CHUNK_SAMPLES) {
+            let delivered = tokio::time::timeout(CHUNK_TIMEOUT, self.deliver(&clients.producer, &headers, chunk)).await;
+            delivered.map_err(|_| Outage::new("Kafka did not acknowledge in time"))??;
+        }
+        Ok(())
+    }
+
+    /// An idempotent producer is of no use after a fatal error, and is replaced.
+    fn clients(&self) -> Result<Arc<Clients>, KafkaError> {
+        let mut shared = self.clients.lock();
+        if let Some(clients) = shared.as_ref().filter(|clients| clients.producer.client().fatal_error().is_none()) {
+            return Ok(clients.clone());
+        }
+        let producer = self.config.create_with_context(QuietContext)?;
+        let admin = self.config.create_with_context(QuietContext)?;
+        Ok(shared.insert(Arc::new(Clients { producer, admin })).clone())
+    }
+
+    /// A refusal is no failure: the topic may exist, also where this user may not create one.
+    async fn create_topic(&self, admin: &AdminClient<QuietContext>) -> Result<(), KafkaError> {
+        let topic = NewTopic::new(&self.topic, self.partitions, TopicReplication::Fixed(self.replication));
+        let options = AdminOptions::new().request_timeout(Some(CREATE_TIMEOUT));
+        admin.create_topics([&topic.set("max.message.bytes", &self.max_record_bytes)], &options).await.map(drop)
+    }
+
+    async fn deliver(
+        &self,
+        producer: &FutureProducer<QuietContext>,
+        headers: &OwnedHeaders,
+        samples: &[RawDocumentBuf],
+    ) -> Result<(), Outage> {
+        let (mut deliveries, mut json) = (Vec::with_capacity(samples.len()), Vec::new());
+        for sample in samples {
+            json.clear();
+            write_json(sample, &mut json)?;
+            let key = key_of(sample);
+            let mut record = FutureRecord::to(&self.topic).payload(&json[..]).headers(headers.clone());
+            record.key = key.as_deref();
+            deliveries.push(enqueue(producer, record).await?);
+        }
+        for delivery in deliveries {
+            delivery.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
+        }
+        Ok(())
+    }
+}
+
+async fn enqueue(
+    producer: &FutureProducer<QuietContext>,
+    mut record: FutureRecord<'_, [u8], [u8]>,
+) -> Result<DeliveryFuture, KafkaError> {
+    loop {
+        record = match producer.send_result(record) {
+            Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), record)) => record,
+            sent => return sent.map_err(|(error, _)| error),
+        };
+        tokio::time::sleep(FULL_QUEUE_PAUSE).await;
+    }
+}
+
+/// A source that is text stands as it is, and any other as JSON.
+fn key_of(sample: &RawDocument) -> Option<Vec<u8>> {
+    match field(sample, "source")? {
+        RawBsonRef::String(text) => Some(text.into()),
+        other => {
+            let mut json = Vec::new();
+            hvdf_formats::json::write_value(other, &mut json).ok().map(|()| json)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_topic_lies_outside_the_prefix() {
+        for topic in ["out", "hvdf-out", "hvdf", "other.feed.channel"] {
+            assert_eq!(check_topic(topic, "hvdf"), Ok(()));
+        }
+        for topic in ["hvdf.feed.channel", "hvdf.x", "", "..", "a b", "__consumer_offsets"] {
+            assert!(check_topic(topic, "hvdf").is_err(), "{topic}");
+        }
+    }
+}

@@ -36,6 +36,9 @@ pub struct ChannelRecord {
     pub pinned: bool,
     /// The channel is being deleted: nothing is accepted or stored.
     pub deleting: bool,
+    /// Beside `deleting`: only the topic goes, to be made again with another number of partitions. The channel stays.
+    #[serde(default)]
+    pub resizing: bool,
     /// The latest records that Kafka removed before they were stored.
     #[serde(default, skip_serializing)]
     pub losses: Vec<Loss>,
@@ -55,7 +58,8 @@ impl ChannelRecord {
     pub fn blank(key: ChannelKey) -> Self {
         let losses = Vec::new();
         let (incarnation, revision, config) = (None, None, None);
-        Self { key, incarnation, revision, config, from_original: false, pinned: false, deleting: false, losses }
+        let (from_original, pinned, deleting, resizing) = (false, false, false, false);
+        Self { key, incarnation, revision, config, from_original, pinned, deleting, resizing, losses }
     }
 
     fn of_original(feed: &FeedName, mut stored: Document) -> Option<Self> {
@@ -98,12 +102,12 @@ impl Store {
     }
 
     /// The last step of deleting a channel. The original's configuration goes too, or it would take effect again.
-    pub async fn remove_channel(&self, record: &ChannelRecord) -> Result<(), Outage> {
+    /// `false` where somebody else has saved or removed the record since it was read.
+    pub async fn remove_channel(&self, record: &ChannelRecord) -> Result<bool, Outage> {
         let original = self.original_collection(&record.key.feed);
         unless_kept_out(original.delete_one(doc! { "_id": record.key.channel.as_str() }).await.map(drop))?;
-        let filter = doc! { "_id": record.key.to_string(), "incarnation": record.incarnation };
-        self.records::<Document>(COLLECTION).delete_one(filter).await?;
-        Ok(())
+        let filter = doc! { "_id": record.key.to_string(), "revision": record.revision };
+        Ok(self.records::<Document>(COLLECTION).delete_one(filter).await?.deleted_count == 1)
     }
 
     pub async fn add_loss(&self, key: &ChannelKey, loss: &Loss) -> Result<(), Outage> {

@@ -1,0 +1,92 @@
+//! Finds the channel that a write goes to. MongoDB is asked only before a refusal, in case it is out of date.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hvdf_common::channel::Channel;
+use hvdf_common::store::ChannelRecord;
+use hvdf_common::{ChannelKey, Context};
+use hvdf_runtime::settings::Ack;
+use hvdf_runtime::{ApiError, ErrorKind};
+
+use crate::Ingest;
+
+const FIRST_LOAD_PATIENCE: Duration = Duration::from_secs(3);
+const RELOAD_PATIENCE: Duration = Duration::from_millis(500);
+
+impl Ingest {
+    /// A channel that takes writes now.
+    pub(crate) async fn channel(&self, key: &ChannelKey) -> Result<Arc<Channel>, ApiError> {
+        let directory = self.context.directory();
+        if !directory.is_loaded() {
+            Box::pin(self.await_directory()).await?;
+        }
+        if let Ok(channel) = self.channel_in_memory(key) {
+            return Ok(channel);
+        }
+        let (directory, reloaded) = (directory.clone(), key.clone());
+        let reload = tokio::spawn(async move { directory.reload(&reloaded).await });
+        tokio::time::timeout(RELOAD_PATIENCE, reload).await.ok();
+        self.channel_in_memory(key)
+    }
+
+    pub(crate) async fn await_directory(&self) -> Result<(), ApiError> {
+        let loaded = tokio::time::timeout(FIRST_LOAD_PATIENCE, self.context.directory().loaded()).await;
+        let message = "MongoDB has not been reached since the start, so the channels' configurations are unknown";
+        loaded.map_err(|_| ApiError::new(ErrorKind::CannotConnect, message))
+    }
+
+    /// Whether a write that says nothing of `wait` is answered only once it is stored.
+    pub(crate) fn waits_by_default(&self, channel: &Channel) -> bool {
+        self.context.settings().ingest.ack == Ack::Stored && channel.chain.batching().is_none()
+    }
+
+    fn channel_in_memory(&self, key: &ChannelKey) -> Result<Arc<Channel>, ApiError> {
+        match self.context.directory().get(key) {
+            Some(record) => self.channel_of(&record),
+            None => self.channel_of(&ChannelRecord::blank(key.clone())),
+        }
+    }
+
+    fn channel_of(&self, record: &ChannelRecord) -> Result<Arc<Channel>, ApiError> {
+        let key = &record.key;
+        refuse_if_marked(record)?;
+        if record.config.is_none() && !self.context.settings().services.channel_service.allow_unconfigured_channels {
+            let message = format!(
+                "channel {key}: it has no configuration, and allow_unconfigured_channels is false; PUT one first"
+            );
+            return Err(ApiError::new(ErrorKind::NotFound, message));
+        }
+        self.context.channel(record).map_err(|error| {
+            let mut messages = vec![format!("channel {key}: this process cannot use its stored configuration")];
+            messages.extend(error.messages());
+            ApiError::many(ApiError::from(error).kind(), messages)
+        })
+    }
+}
+
+pub(crate) fn refuse_if_marked(record: &ChannelRecord) -> Result<(), ApiError> {
+    let (kind, state) = match record {
+        ChannelRecord { deleting: false, .. } => return Ok(()),
+        ChannelRecord { resizing: true, .. } => (ErrorKind::Overloaded, "its number of partitions is being changed"),
+        _ => (ErrorKind::Conflict, "it is being deleted, and can be used again after that"),
+    };
+    Err(ApiError::new(kind, format!("channel {}: {state}", record.key)))
+}
+
+/// Builds every configured channel, so that no first request pays for it and faults show at the start.
+pub(crate) async fn preload(context: Context) {
+    context.directory().loaded().await;
+    let build_all = move || {
+        let records = context.directory().all();
+        let configured: Vec<_> = records.iter().filter(|record| record.config.is_some()).collect();
+        for record in &configured {
+            let faults = context.channel(record).map_or_else(|error| error.messages(), |built| built.unbuilt.clone());
+            for fault in faults {
+                tracing::warn!(channel = ?record.key.to_string(), "stored configuration: {fault}");
+            }
+        }
+        tracing::info!(channels = configured.len(), "preloaded the configured channels");
+    };
+    tokio::task::spawn_blocking(build_all).await.ok();
+}

@@ -1,0 +1,106 @@
+//! Replaces a channel's configuration. Its layout changes only while it has no data: the record is unpinned before the
+//! last look, and saved by compare-and-set after it, so a writer that stores in between makes the save fail.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hvdf_common::Outage;
+use hvdf_common::channel::Channel;
+use hvdf_common::store::ChannelRecord;
+use hvdf_runtime::{ApiError, ErrorKind};
+
+use crate::Ingest;
+use crate::channels::refuse_if_marked;
+use crate::publish::within_kafka_time;
+use crate::topics::Retention;
+
+const MAX_ATTEMPTS: u64 = 20;
+
+impl Ingest {
+    pub(crate) async fn configure(&self, channel: Arc<Channel>) -> Result<(), ApiError> {
+        let (key, store) = (&channel.key, self.context.store());
+        self.await_directory().await?;
+        self.check_cycles(&channel).await?;
+        for attempt in 1..=MAX_ATTEMPTS {
+            let before = self.context.directory().reload(key).await?;
+            let Some(mut record) = self.make_way(ChannelRecord::clone(&before), &channel).await? else { continue };
+            (record.config, record.from_original) = (Some(channel.config.to_string().into()), false);
+            let Some(mut saved) = store.save_channel(&record).await? else {
+                tokio::time::sleep(Duration::from_millis(rand::random_range(0..10 * attempt))).await;
+                continue;
+            };
+            // Of two requests that close a cycle between them, at least one sees the other's half now.
+            let checked = self.check_cycles(&channel).await;
+            if checked.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidConfiguration) {
+                (saved.config, saved.from_original) = (before.config.clone(), before.from_original);
+                store.save_channel(&saved).await?;
+            }
+            self.context.directory().reload(key).await?;
+            return checked;
+        }
+        Err(Outage::new(format!("channel {key}: others keep changing it")).into())
+    }
+
+    /// Readies the topic and the record for `new`, and answers the record to save it on. `None` asks for another attempt.
+    async fn make_way(&self, record: ChannelRecord, new: &Arc<Channel>) -> Result<Option<ChannelRecord>, ApiError> {
+        refuse_if_marked(&record)?;
+        // Of a configuration that cannot be built the layout is unknown, and replacing it is the only way to mend it.
+        let old = self.context.channel(&record).ok();
+        let mut changes = old.as_deref().map(|old| layout_changes(old, new)).unwrap_or_default();
+        let topic = self.topics.describe(&new.key).await?;
+        let wanted = self.wanted_partitions(old.as_deref(), new);
+        let to_resize = topic.as_ref().filter(|(_, info)| wanted.is_some_and(|wanted| wanted != info.partitions));
+        if let (Some((_, info)), Some(wanted)) = (to_resize, wanted) {
+            changes.push(format!("topic.partitions: cannot change from {} to {wanted}", info.partitions));
+        }
+        self.refuse_if_occupied(new, &changes).await?;
+        let record = match to_resize {
+            Some(topic) => self.resize(record, new, topic).await?,
+            None if record.pinned && !changes.is_empty() => self.unpin(record, new, &changes).await?,
+            None => Some(record),
+        };
+        let opened = within_kafka_time(self.topics.open(new, Duration::ZERO)).await?;
+        if topic.is_none() && wanted.is_some_and(|wanted| wanted != opened.info.partitions) {
+            return Ok(None);
+        }
+        if record.is_some() && old.iter().chain([new]).any(|channel| channel.topic.retention.is_some()) {
+            self.topics.admin.configure(&opened.name, new, Retention::Replace).await?;
+        }
+        Ok(record)
+    }
+
+    /// `None` where the configuration asks for no other number than before, which leaves the topic as it is.
+    fn wanted_partitions(&self, old: Option<&Channel>, new: &Channel) -> Option<i32> {
+        let wanted = new.topic.partitions.unwrap_or(self.context.settings().kafka.partitions);
+        (old.and_then(|old| old.topic.partitions) != new.topic.partitions).then_some(wanted as i32)
+    }
+
+    async fn unpin(
+        &self,
+        mut record: ChannelRecord,
+        new: &Channel,
+        changes: &[String],
+    ) -> Result<Option<ChannelRecord>, ApiError> {
+        record.pinned = false;
+        let unpinned = self.context.store().save_channel(&record).await?;
+        self.refuse_if_occupied(new, changes).await?;
+        Ok(unpinned)
+    }
+
+    async fn refuse_if_occupied(&self, new: &Channel, changes: &[String]) -> Result<(), ApiError> {
+        if changes.is_empty() {
+            return Ok(());
+        }
+        let Some(data) = self.occupancy(&new.key).await? else { return Ok(()) };
+        let explain =
+            |change| format!("{change}, because {} has {data}; delete the channel, or use a new one", new.key);
+        Err(ApiError::many(ErrorKind::Conflict, changes.iter().map(explain).collect()))
+    }
+}
+
+fn layout_changes(old: &Channel, new: &Channel) -> Vec<String> {
+    let layouts = |channel: &Channel| [channel.slicing.layout(), channel.storage.layout()];
+    let slots = ["time_slicing", "storage"].into_iter().zip(layouts(old)).zip(layouts(new));
+    let changed = slots.filter(|((_, old), new)| old != new);
+    changed.map(|((slot, old), new)| format!("{slot}: cannot change from {old} to {new}")).collect()
+}

@@ -1,0 +1,10 @@
+//! Changes to a channel as a whole: a new configuration, another number of partitions, and its deletion.
+
+mod configure;
+mod cycles;
+mod delete;
+mod mark;
+mod occupancy;
+mod resize;
+
+pub(crate) use delete::Resumer;

@@ -1,0 +1,143 @@
+//! What a request carries, in its body or in a parameter. It is read within the body limit and the budget.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::{HeaderMap, header};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hvdf_formats::{Fault, FaultKind};
+use hvdf_runtime::{ApiError, ErrorKind, Params};
+
+use crate::budget::{Budget, Room};
+
+/// What a request costs beside its payload, so that the budget also bounds how many there are.
+pub(crate) const REQUEST_BYTES: usize = 1024;
+const DRAIN_TIME: Duration = Duration::from_secs(2);
+const ENCODINGS: [&str; 4] = ["gzip", "x-gzip", "zstd", "deflate"];
+
+pub(crate) struct Payload {
+    bytes: Bytes,
+    /// The `Content-Encoding`, where the bytes are compressed.
+    encoding: Option<&'static str>,
+    limit_bytes: usize,
+}
+
+impl Payload {
+    /// Reads the body. Room is taken as bytes arrive, so a client that stalls holds only what it has sent.
+    pub(crate) async fn read(
+        headers: &HeaderMap,
+        mut body: Body,
+        limit_bytes: usize,
+        budget: &Budget,
+    ) -> Result<(Self, Room), ApiError> {
+        let declared = header_text(headers, header::CONTENT_LENGTH.as_str())?.and_then(|text| text.parse().ok());
+        if declared > Some(limit_bytes) && headers.contains_key(header::EXPECT) {
+            return Err(too_large(limit_bytes));
+        }
+        match collect(&mut body, declared.unwrap_or(0), limit_bytes, budget).await {
+            Ok((bytes, room)) => Ok((Self { bytes, encoding: encoding(headers)?, limit_bytes }, room)),
+            Err(error) => {
+                // Most clients read no answer before they have sent everything, and would see only a broken pipe.
+                let drain = async { while let Some(Ok(_)) = body.frame().await {} };
+                tokio::time::timeout(DRAIN_TIME, drain).await.ok();
+                Err(error)
+            }
+        }
+    }
+
+    /// The body, or else the parameter `name`, which may also stand in a body that is a form.
+    pub(crate) fn or_parameter(self, params: &Params, name: &str) -> Result<Self, ApiError> {
+        let refuse = |complaint| Err(ApiError::new(ErrorKind::BadParameter, format!("{name}: {complaint}")));
+        let of_text = |text: &str| Self { bytes: Bytes::copy_from_slice(text.as_bytes()), encoding: None, ..self };
+        let is_form = self.bytes.strip_prefix(name.as_bytes()).is_some_and(|rest| rest.starts_with(b"="));
+        match params.get(name) {
+            Some(text) if self.bytes.is_empty() => Ok(of_text(text)),
+            Some(_) => refuse("give this parameter or a body, not both"),
+            None if self.bytes.is_empty() => refuse("give this parameter, or a body"),
+            None if is_form => {
+                let Ok(form) = std::str::from_utf8(&self.bytes) else { return refuse("the form is not UTF-8") };
+                let fields = Params::parse(form)?;
+                fields.expect_only(&[name])?;
+                Ok(of_text(fields.require(name)?))
+            }
+            None => Ok(self),
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// Whether reading it may take long enough to hold up other requests.
+    pub(crate) fn is_heavy(&self) -> bool {
+        self.bytes.len() > 16 << 10 || self.encoding.is_some()
+    }
+
+    pub(crate) fn decompressed(self) -> Result<Bytes, Fault> {
+        match self.encoding {
+            Some(encoding) => hvdf_formats::decompress(encoding, &self.bytes, self.limit_bytes).map(Bytes::from),
+            None => Ok(self.bytes),
+        }
+    }
+}
+
+async fn collect(
+    body: &mut Body,
+    declared_bytes: usize,
+    limit_bytes: usize,
+    budget: &Budget,
+) -> Result<(Bytes, Room), ApiError> {
+    if declared_bytes > limit_bytes {
+        return Err(too_large(limit_bytes));
+    }
+    let mut room = budget.reserve(REQUEST_BYTES)?;
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let broken = |error| ApiError::new(ErrorKind::BadParameter, format!("the body cannot be read: {error}"));
+        let Ok(chunk) = frame.map_err(broken)?.into_data() else { continue };
+        let length = bytes.len() + chunk.len();
+        if length > limit_bytes {
+            return Err(too_large(limit_bytes));
+        }
+        room.resize(REQUEST_BYTES + length)?;
+        if chunk.len() == declared_bytes {
+            return Ok((chunk, room));
+        }
+        // The declared length is trusted only in step with what arrives.
+        bytes.reserve(declared_bytes.min(32 * length).saturating_sub(bytes.len()).min(1 << 20));
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok((bytes.into(), room))
+}
+
+fn too_large(limit_bytes: usize) -> ApiError {
+    ApiError::new(ErrorKind::TooLarge, format!("the body is past the limit of {limit_bytes} bytes"))
+}
+
+fn encoding(headers: &HeaderMap) -> Result<Option<&'static str>, ApiError> {
+    let name = header_text(headers, header::CONTENT_ENCODING.as_str())?.unwrap_or_default();
+    let known = ENCODINGS.into_iter().find(|known| name.eq_ignore_ascii_case(known));
+    if known.is_some() || name.is_empty() || name.eq_ignore_ascii_case("identity") {
+        return Ok(known);
+    }
+    Err(ApiError::new(ErrorKind::UnsupportedMedia, format!("Content-Encoding: must be gzip or zstd, not {name:?}")))
+}
+
+pub(crate) fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a str>, ApiError> {
+    let text = headers.get(name).map(|value| std::str::from_utf8(value.as_bytes())).transpose();
+    text.map_err(|_| ApiError::new(ErrorKind::BadParameter, format!("{name}: the header is not UTF-8")))
+}
+
+/// The answer to faults in a payload. `broken_rule` is the kind for one that is well formed.
+pub(crate) fn refusal(faults: impl IntoIterator<Item = Fault>, broken_rule: ErrorKind) -> ApiError {
+    let (kinds, messages): (Vec<_>, _) = faults.into_iter().map(|fault| (fault.kind(), fault.to_string())).unzip();
+    let kind = if kinds.contains(&FaultKind::Syntax) {
+        ErrorKind::CannotParseJson
+    } else if kinds.contains(&FaultKind::TooLarge) {
+        ErrorKind::TooLarge
+    } else {
+        broken_rule
+    };
+    ApiError::many(kind, messages)
+}

@@ -1,0 +1,78 @@
+//! `PUT …/config`, and `DELETE` of a channel. Both run to their end, also when the client leaves.
+
+use std::sync::Arc;
+
+use axum::extract::Request;
+use axum::http::StatusCode;
+use hvdf_formats::{Fault, json, text};
+use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
+use serde_json::Value;
+
+use super::{ChannelPath, State};
+use crate::detached;
+use crate::payload::{Payload, refusal};
+
+/// Every ingest and query process keeps every configuration in memory.
+const MAX_CONFIG_BYTES: usize = 1 << 20;
+
+/// Replace a channel's configuration
+///
+/// It is checked whole. Slicing, storage layout and partitions can change only while the channel has no data.
+#[utoipa::path(
+    put,
+    path = "/feed/{feed}/{channel}/config",
+    params(ChannelPath, ("value" = Option<String>, Query, description = "The configuration, in place of a body.")),
+    request_body(
+        content = Object,
+        example = json!({"time_slicing": {"type": "periodic", "config": {"period": {"days": 1}}}}),
+    ),
+    responses((status = 204, description = "It is stored, and the channel's topic exists.")),
+)]
+pub(super) async fn put_config(
+    ingest: State,
+    Path(path): Path<ChannelPath>,
+    params: Params,
+    request: Request,
+) -> Result<StatusCode, ApiError> {
+    let (head, body) = request.into_parts();
+    let limit_bytes = ingest.context.settings().limits.body_bytes.min(MAX_CONFIG_BYTES);
+    let (payload, room) = Payload::read(&head.headers, body, limit_bytes, &ingest.budget).await?;
+    params.expect_only(&["value"])?;
+    let (payload, key) = (payload.or_parameter(&params, "value")?, ingest.context.key(&path.feed, &path.channel)?);
+    let context = ingest.context.clone();
+    let check = move || {
+        let config = read_config(payload).map_err(|fault| refusal([fault], ErrorKind::InvalidConfiguration))?;
+        Ok(context.check_config(&key, &config)?)
+    };
+    let channel = Arc::new(ingest.offload(true, check).await?);
+    detached(async move {
+        let _room = room;
+        ingest.configure(channel).await
+    })
+    .await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn read_config(payload: Payload) -> Result<Value, Fault> {
+    Ok(json::read_value(&text::decode(&payload.decompressed()?)?)?.into_relaxed_extjson())
+}
+
+/// Delete a channel
+///
+/// Its topic, samples, dead letters and configuration go. The name can then be used again.
+#[utoipa::path(
+    delete,
+    path = "/feed/{feed}/{channel}",
+    params(ChannelPath),
+    responses((status = 204, description = "The channel is gone, or there was none.")),
+)]
+pub(super) async fn delete_channel(
+    ingest: State,
+    Path(path): Path<ChannelPath>,
+    params: Params,
+) -> Result<StatusCode, ApiError> {
+    params.expect_only(&[])?;
+    let key = ingest.context.key(&path.feed, &path.channel)?;
+    detached(async move { ingest.delete_channel(&key).await }).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

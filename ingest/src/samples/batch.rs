@@ -1,0 +1,194 @@
+//! A request's samples with their ids, checked against their channels. A batch that exists may be published.
+
+use std::collections::HashSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bson::{RawBson, RawBsonRef};
+use bytes::Bytes;
+use hvdf_common::channel::Channel;
+use hvdf_common::plugin::IdShape;
+use hvdf_common::{Position, Refusal, Sample, catch_panic};
+use hvdf_formats::{Parsed, json};
+use hvdf_runtime::settings::Limits;
+use hvdf_runtime::{ApiError, ErrorKind};
+
+use super::identity::Identity;
+
+/// Interceptors make copies, so they are tried on this many samples at a time.
+const TRIAL_SAMPLES: usize = 1000;
+/// More than an answer lists.
+const MAX_REFUSALS: usize = 10_000;
+/// `{"$oid":"…"},`
+const USUAL_ID_BYTES: usize = 36;
+
+pub(super) struct Batch {
+    pub(super) bytes: Bytes,
+    /// In the order of the request.
+    pub(super) entries: Vec<Entry>,
+    pub(super) channels: Vec<Arc<Channel>>,
+    pub(super) identity: Identity,
+    /// The answer, as JSON. Empty where it was not asked for.
+    pub(super) ids: Vec<u8>,
+}
+
+pub(super) struct Entry {
+    pub(super) range: Range<usize>,
+    /// An index into [`Batch::channels`].
+    pub(super) channel: u32,
+    pub(super) source_hash: u32,
+}
+
+/// Whether ingest tries any of the channel's interceptors. A chain with a step missing could refuse good samples.
+pub(super) fn has_trial(channel: &Channel) -> bool {
+    channel.chain.steps_before_batching() > 0 && channel.unbuilt.is_empty()
+}
+
+impl Batch {
+    pub(super) fn new(
+        mut parsed: Parsed,
+        channels: Vec<Arc<Channel>>,
+        identity: Identity,
+        wants_ids: bool,
+        limits: &Limits,
+    ) -> Result<Self, ApiError> {
+        let mut text = Vec::new();
+        let entries = parsed.samples.iter().map(|sample| {
+            let bytes = &mut parsed.bytes[sample.range.clone()];
+            Sample::stamp_id(bytes, identity.first_unique + u64::from(sample.index));
+            let source = bson::RawDocument::from_bytes(bytes).and_then(|sample| sample.get("source")).ok().flatten();
+            let source_hash = source.map_or(identity.sourceless_hash, |source| source_hash(source, &mut text));
+            let channel = sample.measurement.filter(|_| channels.len() > 1).unwrap_or(0);
+            Entry { range: sample.range.clone(), channel, source_hash }
+        });
+        let entries = entries.collect();
+        let mut batch = Self { bytes: parsed.bytes.into(), entries, channels, identity, ids: Vec::new() };
+        let checked = catch_panic(|| {
+            batch.check_slices(limits.slices_per_request)?;
+            let mut refusals = batch.write_ids(wants_ids);
+            batch.try_interceptors(&mut refusals);
+            if refusals.is_empty() { Ok(()) } else { Err(violations(refusals)) }
+        });
+        checked.map_err(|panic| ApiError::new(ErrorKind::PluginError, panic))??;
+        Ok(batch)
+    }
+
+    /// Each sample with the index of its channel. Its position holds only its place in the request.
+    fn samples(&self) -> impl Iterator<Item = (usize, Sample)> {
+        self.entries.iter().zip(0..).filter_map(|(entry, index)| {
+            let sample = Sample::new(self.bytes.slice(entry.range.clone()), Position { index, ..Position::default() });
+            Some((entry.channel as usize, sample?))
+        })
+    }
+
+    fn check_slices(&self, limit: usize) -> Result<(), ApiError> {
+        if self.entries.len() <= limit {
+            return Ok(());
+        }
+        let (mut slices, mut last) = (HashSet::new(), None);
+        for (channel, sample) in self.samples() {
+            let slice = (channel, self.channels[channel].slice_of(sample.ts()));
+            if last.replace(slice) != Some(slice) && slices.insert(slice) && slices.len() > limit {
+                let message = format!(
+                    "sample {}: the samples up to here fall into more than {limit} slices, which is \
+                     limits.slices_per_request; check the unit of ts, or use a longer period",
+                    sample.position().index + 1
+                );
+                return Err(ApiError::new(ErrorKind::TooLarge, message));
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses the samples that can have no id, and keeps the answer if it is wanted.
+    fn write_ids(&mut self, is_wanted: bool) -> Vec<Refusal> {
+        let cannot_fail = |channel: &Arc<Channel>| channel.storage.id_factory().shape() == IdShape::TimeOnly;
+        if !is_wanted && self.channels.iter().all(cannot_fail) {
+            return Vec::new();
+        }
+        let mut ids = Vec::with_capacity(if is_wanted { self.entries.len() * USUAL_ID_BYTES + 2 } else { 0 });
+        let mut refusals = Vec::new();
+        for (channel, sample) in self.samples() {
+            let id = catch_panic(|| self.channels[channel].storage.id_of(&sample)).and_then(storable);
+            let written = id.and_then(|id| match is_wanted {
+                true => {
+                    ids.push(if ids.is_empty() { b'[' } else { b',' });
+                    json::write_value(id.as_raw_bson_ref(), &mut ids).map_err(|fault| fault.to_string())
+                }
+                false => Ok(()),
+            });
+            refusals.extend(written.err().filter(|_| refusals.len() < MAX_REFUSALS).map(|why| sample.refusal(why)));
+        }
+        if is_wanted {
+            ids.extend_from_slice(if ids.is_empty() { b"[]" } else { b"]" });
+        }
+        self.ids = ids;
+        refusals
+    }
+
+    fn try_interceptors(&self, refusals: &mut Vec<Refusal>) {
+        if !self.channels.iter().any(|channel| has_trial(channel)) {
+            return;
+        }
+        let mut trial = |channel: &Channel, samples: Vec<Sample>| {
+            // An interceptor's outage is no fault of the samples, and the writer waits it out.
+            if refusals.len() < MAX_REFUSALS
+                && let Ok(passed) = channel.chain.run_before_batching(samples)
+            {
+                refusals.extend(passed.refused);
+            }
+        };
+        let mut groups = vec![Vec::new(); self.channels.len()];
+        for (channel, sample) in self.samples().filter(|(channel, _)| has_trial(&self.channels[*channel])) {
+            groups[channel].push(sample);
+            if groups[channel].len() == TRIAL_SAMPLES {
+                trial(&self.channels[channel], std::mem::take(&mut groups[channel]));
+            }
+        }
+        self.channels.iter().zip(groups).for_each(|(channel, samples)| trial(channel, samples));
+    }
+}
+
+/// The hash by which a Java client partitions a record whose key is the source: its text, or else its JSON.
+fn source_hash(source: RawBsonRef<'_>, text: &mut Vec<u8>) -> u32 {
+    let key = source.as_str().map(str::as_bytes).unwrap_or_else(|| {
+        text.clear();
+        json::write_value(source, text).ok();
+        text
+    });
+    murmur2::murmur2(key, murmur2::KAFKA_SEED) & 0x7fff_ffff
+}
+
+fn storable(id: RawBson) -> Result<RawBson, String> {
+    match &id {
+        RawBson::Array(_) | RawBson::RegularExpression(_) | RawBson::Undefined => {
+            Err("MongoDB takes no array, regular expression or undefined as an _id".into())
+        }
+        RawBson::Document(id) if matches!(id.get("source"), Ok(Some(RawBsonRef::Array(_) | RawBsonRef::Undefined))) => {
+            Err("source: cannot be an array or undefined on this channel, where it is part of the _id".into())
+        }
+        _ => Ok(id),
+    }
+}
+
+fn violations(mut refusals: Vec<Refusal>) -> ApiError {
+    refusals.sort_by_key(|refusal| refusal.position);
+    let messages = refusals.iter().flat_map(|Refusal { position, reasons }| {
+        reasons.iter().map(|reason| format!("sample {}: {reason}", position.index + 1))
+    });
+    ApiError::many(ErrorKind::InvalidSample, messages.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The signed values are those of `Utils.murmur2` in Kafka's own tests.
+    #[test]
+    fn sources_hash_as_in_java() {
+        let hash = |source| source_hash(source, &mut vec![b'x']) as i32;
+        assert_eq!(hash(RawBsonRef::String("foobar")), -790_332_482 & i32::MAX);
+        assert_eq!(hash(RawBsonRef::String("21")), -973_932_308 & i32::MAX);
+        assert_eq!(hash(RawBsonRef::Int32(21)), hash(RawBsonRef::String("21")));
+    }
+}

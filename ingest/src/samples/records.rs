@@ -1,0 +1,111 @@
+//! Cuts a batch into records. The cuts depend on the samples and the number of partitions alone, so that every copy of
+//! a keyed request has the same parts.
+
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
+
+use super::batch::{Batch, Entry};
+use crate::producer::Content;
+use crate::publish::Outgoing;
+use crate::topics::Topic;
+
+/// A larger sample goes alone. Changing this would change the parts of keyed requests that are being retried.
+const RECORD_BYTES: usize = 512 << 10;
+
+static UNKEYED: LazyLock<Headers> = LazyLock::new(|| Headers::new(Encoding::own(SAMPLES_FORMAT)));
+
+/// What it takes to trace a dead letter back to the request.
+pub(super) struct Contents {
+    pub(super) part: Option<String>,
+    /// Each sample's index in the request.
+    pub(super) samples: Vec<u32>,
+}
+
+/// A sample's channel and partition, and its index in the request.
+type Route = ((u32, u32), u32);
+
+/// The records, and their contents if they are wanted. `topics` are those of the batch's channels.
+pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], wants_contents: bool) -> (Vec<Outgoing>, Vec<Contents>) {
+    let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
+    let (mut records, mut contents) = (Vec::new(), Vec::new());
+    for lane in routes.chunk_by(|a, b| a.0 == b.0) {
+        let (channel, partition) = lane[0].0;
+        for (number, run) in runs(lane, &batch.entries).enumerate() {
+            let part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
+            let content = Content { value: value(batch, run), headers: headers(part.as_deref()) };
+            records.push(Outgoing { topic: topics[channel as usize].clone(), partition: partition as i32, content });
+            if wants_contents {
+                contents.push(Contents { part, samples: run.iter().map(|(_, index)| *index).collect() });
+            }
+        }
+    }
+    (records, contents)
+}
+
+/// Sorted by partition, and within one in the order of the request.
+fn routes(entries: &[Entry], partitions_of: impl Fn(u32) -> u32) -> Vec<Route> {
+    let route =
+        |(entry, index): (&Entry, u32)| ((entry.channel, entry.source_hash % partitions_of(entry.channel)), index);
+    let mut routes: Vec<Route> = entries.iter().zip(0..).map(route).collect();
+    routes.sort_by_key(|(lane, _)| *lane);
+    routes
+}
+
+/// Splits one partition's samples into those of each record.
+fn runs<'a>(mut lane: &'a [Route], entries: &[Entry]) -> impl Iterator<Item = &'a [Route]> {
+    std::iter::from_fn(move || {
+        let mut bytes = 0;
+        let fitting = lane.iter().take_while(|(_, index)| {
+            bytes += entries[*index as usize].range.len();
+            bytes <= RECORD_BYTES
+        });
+        lane.split_off(..fitting.count().max(1))
+    })
+}
+
+fn value(batch: &Batch, run: &[Route]) -> Bytes {
+    let ranges = || run.iter().map(|(_, index)| batch.entries[*index as usize].range.clone());
+    let length = ranges().map(|range| range.len()).sum();
+    match (ranges().next(), ranges().next_back()) {
+        (Some(first), Some(last)) if last.end - first.start == length => batch.bytes.slice(first.start..last.end),
+        _ => {
+            let mut value = Vec::with_capacity(length);
+            ranges().for_each(|range| value.extend_from_slice(&batch.bytes[range]));
+            value.into()
+        }
+    }
+}
+
+fn headers(part: Option<&str>) -> rdkafka::message::OwnedHeaders {
+    let Some(part) = part else { return UNKEYED.to_kafka() };
+    let mut headers = UNKEYED.clone();
+    headers.part = Some(part.to_owned());
+    headers.to_kafka()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cut(samples: &[(u32, usize)]) -> Vec<Vec<u32>> {
+        let entry =
+            |(source_hash, bytes): &(u32, usize)| Entry { range: 0..*bytes, channel: 0, source_hash: *source_hash };
+        let entries: Vec<_> = samples.iter().map(entry).collect();
+        let routes = routes(&entries, |_| 2);
+        let runs = routes.chunk_by(|a, b| a.0 == b.0).flat_map(|lane| runs(lane, &entries));
+        runs.map(|run| run.iter().map(|(_, index)| *index).collect()).collect()
+    }
+
+    #[test]
+    fn each_partition_keeps_the_order_of_the_request() {
+        assert_eq!(cut(&[(1, 9), (2, 9), (3, 9), (4, 9), (1, 9)]), [vec![1, 3], vec![0, 2, 4]]);
+    }
+
+    #[test]
+    fn a_full_record_ends_and_a_large_sample_goes_alone() {
+        let sizes = [RECORD_BYTES - 9, 9, 9, RECORD_BYTES + 1, 9].map(|bytes| (0, bytes));
+        assert_eq!(cut(&sizes), [vec![0, 1], vec![2], vec![3], vec![4]]);
+    }
+}

@@ -1,0 +1,102 @@
+//! Waits until writers have stored published records. One poller reads the progress for all who wait, and rests while
+//! nobody does.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+
+use hvdf_common::store::Store;
+use hvdf_common::{ChannelKey, PartitionId};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::Ingest;
+use crate::publish::Placed;
+use crate::topics::FRESH_AGE;
+
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(2);
+const LONGEST_INTERVAL: Duration = Duration::from_millis(200);
+const KAFKA_PATIENCE: Duration = Duration::from_secs(1);
+const QUEUE_LENGTH: usize = 4096;
+const PARTITIONS_A_READ: usize = 5000;
+
+type Partition = (ChannelKey, PartitionId);
+
+pub(crate) struct Poller(mpsc::Sender<Waiter>);
+
+struct Waiter {
+    /// The last offset that is not stored yet, of each partition that has one.
+    pending: BTreeMap<Partition, i64>,
+    since: Instant,
+    stored: oneshot::Sender<()>,
+}
+
+impl Ingest {
+    /// Whether the records were stored within `ingest.wait_timeout`. Corrects each place's topic where it was made again.
+    pub(crate) async fn await_stored(&self, places: &mut [Placed]) -> bool {
+        let wait = async {
+            // Progress is kept under the topic's id, which Kafka's acknowledgement does not name.
+            tokio::time::timeout(KAFKA_PATIENCE, self.confirm_topics(places)).await.ok();
+            let mut pending = BTreeMap::new();
+            for Placed { topic, partition, offset } in places.iter() {
+                let last = pending.entry((topic.channel.key.clone(), topic.partition_id(*partition))).or_insert(0);
+                *last = *offset.max(last);
+            }
+            let (stored, outcome) = oneshot::channel();
+            self.poller.0.send(Waiter { pending, since: Instant::now(), stored }).await.ok();
+            outcome.await.is_ok()
+        };
+        tokio::time::timeout(self.context.settings().ingest.wait_timeout, wait).await.unwrap_or(false)
+    }
+
+    async fn confirm_topics(&self, places: &mut [Placed]) {
+        for place in places {
+            if let Ok(topic) = self.topics.open(&place.topic.channel, FRESH_AGE).await {
+                place.topic = topic;
+            }
+        }
+    }
+}
+
+impl Poller {
+    /// The task ends when the poller is dropped.
+    pub(crate) fn start(store: Store) -> Self {
+        let (sender, arrivals) = mpsc::channel(QUEUE_LENGTH);
+        tokio::spawn(poll(store, arrivals));
+        Self(sender)
+    }
+}
+
+async fn poll(store: Store, mut arrivals: mpsc::Receiver<Waiter>) {
+    let mut waiters: Vec<Waiter> = Vec::new();
+    loop {
+        // The longer even the newest has waited, the less a few milliseconds matter.
+        let rest = waiters.last().map_or(Duration::MAX, |newest| (newest.since.elapsed() / 8).min(LONGEST_INTERVAL));
+        match tokio::time::timeout(rest.saturating_sub(SHORTEST_INTERVAL), arrivals.recv()).await {
+            Ok(None) => return,
+            Ok(arrived) => waiters.extend(arrived),
+            Err(_) => {}
+        }
+        tokio::time::sleep(SHORTEST_INTERVAL).await;
+        waiters.extend(std::iter::from_fn(|| arrivals.try_recv().ok()).take(QUEUE_LENGTH));
+        waiters.retain(|waiter| !waiter.stored.is_closed());
+        let progress = read_progress(&store, &waiters).await;
+        for waiter in &mut waiters {
+            waiter.pending.retain(|partition, last| progress.get(partition).is_none_or(|next| next <= last));
+        }
+        for waiter in waiters.extract_if(.., |waiter| waiter.pending.is_empty()) {
+            waiter.stored.send(()).ok();
+        }
+    }
+}
+
+/// What cannot be read now is left out, and read again in the next round.
+async fn read_progress(store: &Store, waiters: &[Waiter]) -> HashMap<Partition, i64> {
+    let mut partitions: Vec<_> = waiters.iter().flat_map(|waiter| waiter.pending.keys()).cloned().collect();
+    partitions.sort_unstable();
+    partitions.dedup();
+    let mut progress = HashMap::new();
+    for chunk in partitions.chunks(PARTITIONS_A_READ) {
+        let found = store.progress_of(chunk).await.unwrap_or_default();
+        progress.extend(chunk.iter().zip(found).filter_map(|(partition, next)| Some((partition.clone(), next?))));
+    }
+    progress
+}

@@ -1,1 +1,26 @@
-//! hvdf.
+//! hvdf as a library: the whole command line with plugins of your own, or its routes inside your own server.
+//!
+//! ```no_run
+//! fn main() -> std::process::ExitCode {
+//!     let mut app = hvdf::App::new();
+//!     // app.registry().register(…) adds a plugin.
+//!     app.command(hvdf::clap::Command::new("hello").about("Greets"), |_| Ok(println!("hello")));
+//!     app.run()
+//! }
+//! ```
+//!
+//! [`App::routers`] gives the routes to another axum application.
+
+mod app;
+mod cli;
+mod dev;
+mod import;
+mod openapi;
+mod simulator;
+
+pub use app::App;
+pub use async_trait::async_trait;
+pub use hvdf_common::{ChannelKey, ChannelName, FeedName, Outage, Period, Refusal, Sample, SliceId, Timestamp, plugin};
+pub use hvdf_runtime::settings::{self, Role, Settings};
+pub use hvdf_runtime::{AdminTask, ApiError, ErrorKind, HealthCheck, Params, Routers};
+pub use {anyhow, axum, bson, clap, serde_json};

@@ -3,6 +3,7 @@
 //! The driver's futures must not be dropped midway, so each runs on a task of its own. A request can therefore be
 //! dropped at any point: the one step that it had begun ends by itself, and no other starts.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
@@ -12,6 +13,8 @@ use tokio::task::JoinHandle;
 
 use crate::error::ReadError;
 
+/// How many commands one request has running at once.
+pub(crate) const PARALLEL_COMMANDS: usize = 4;
 /// MongoDB takes a time limit of at most 2^31 - 1 ms, and reads 0 as none.
 const SERVER_LIMITS: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(i32::MAX as u64));
 
@@ -47,8 +50,8 @@ impl Budget {
         self.wait(tokio::spawn(step)).await
     }
 
-    /// Runs steps `width` at a time, and gives their results in order.
-    pub(crate) async fn run_each<T, E, F>(&mut self, steps: Vec<F>, width: usize) -> Result<Vec<T>, ReadError>
+    /// Runs steps a few at a time, and gives their results in order.
+    pub(crate) async fn run_each<T, E, F>(&mut self, steps: Vec<F>) -> Result<Vec<T>, ReadError>
     where
         T: Send + 'static,
         E: Into<ReadError> + Send + 'static,
@@ -56,7 +59,7 @@ impl Budget {
     {
         let mut results = Vec::with_capacity(steps.len());
         let mut waiting = steps.into_iter();
-        let mut running: std::collections::VecDeque<_> = waiting.by_ref().take(width).map(tokio::spawn).collect();
+        let mut running: VecDeque<_> = waiting.by_ref().take(PARALLEL_COMMANDS).map(tokio::spawn).collect();
         while let Some(step) = running.pop_front() {
             results.push(self.wait(step).await?);
             running.extend(waiting.next().map(tokio::spawn));
@@ -112,4 +115,31 @@ pub(crate) fn documents(
 ) -> Result<impl Iterator<Item = Result<&bson::RawDocument, ReadError>>, ReadError> {
     let not_a_document = || ReadError::unexpected("a batch holds something other than documents");
     Ok(batch.doc_slices()?.into_iter().map(move |item| item?.as_document().ok_or_else(not_a_document)))
+}
+
+/// The batches of several commands in the commands' order, with a few running ahead.
+pub(crate) struct Sweep<T, F> {
+    waiting: std::vec::IntoIter<T>,
+    running: VecDeque<Batches>,
+    open: F,
+}
+
+impl<T, F: FnMut(T, Duration) -> Batches> Sweep<T, F> {
+    /// `open` starts the command for one item, under a time limit.
+    pub(crate) fn new(items: Vec<T>, open: F) -> Self {
+        Self { waiting: items.into_iter(), running: VecDeque::new(), open }
+    }
+
+    pub(crate) async fn next(&mut self, budget: &mut Budget) -> Result<Option<RawBatch>, ReadError> {
+        loop {
+            for item in self.waiting.by_ref().take(PARALLEL_COMMANDS - self.running.len()) {
+                self.running.push_back((self.open)(item, budget.max_time()));
+            }
+            let Some(oldest) = self.running.front_mut() else { return Ok(None) };
+            match oldest.next(budget).await? {
+                None => self.running.pop_front(),
+                batch => return Ok(batch),
+            };
+        }
+    }
 }

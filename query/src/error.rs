@@ -7,6 +7,7 @@ use hvdf_common::store::error_code;
 use hvdf_runtime::{ApiError, ErrorKind};
 use mongodb::error::ErrorKind as DriverError;
 
+const NAMESPACE_NOT_FOUND: i32 = 26;
 const TIME_LIMIT_EXPIRED: i32 = 50;
 /// Codes for which the server's state is the cause: network, access, lost cursors, a slice dropped under the read,
 /// elections, shutdown and sharding. MongoDB has thousands of codes for a bad expression, so all others are refusals.
@@ -69,6 +70,11 @@ impl From<ReadError> for ApiError {
         };
         Self::new(kind, error.to_string())
     }
+}
+
+/// Whether a command failed because its collection does not exist.
+pub(crate) fn is_gone(error: &mongodb::error::Error) -> bool {
+    error_code(error) == Some(NAMESPACE_NOT_FOUND)
 }
 
 /// The 400 for one parameter.

@@ -3,6 +3,7 @@
 //! It needs MongoDB alone, writes nothing, and keeps nothing between requests. A read flows one way: `request` checks
 //! its parameters, `select` turns them into filters on the slices that exist, and `output` streams what they find.
 
+mod aggregate;
 mod budget;
 mod error;
 mod output;
@@ -10,6 +11,7 @@ mod reader;
 mod request;
 mod routes;
 mod select;
+mod state;
 
 use hvdf_common::Context;
 use hvdf_runtime::Service;

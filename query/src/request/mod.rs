@@ -65,9 +65,26 @@ impl Faults {
         self.0.push(bad_parameter(name, cause));
     }
 
+    /// The same as [`parse`](Self::parse) for a parameter that must be there.
+    pub(crate) fn require<T>(
+        &mut self,
+        params: &Params,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T, ApiError>,
+    ) -> Option<T> {
+        self.keep(params.require(name).and_then(parse))
+    }
+
     pub(crate) fn check(self) -> Result<(), ApiError> {
-        let Some(first) = self.0.first() else { return Ok(()) };
-        Err(ApiError::many(first.kind(), self.0.iter().flat_map(ApiError::messages).cloned().collect()))
+        self.check_with(Some(()))
+    }
+
+    /// The `required` values, which are all there unless something is at fault.
+    pub(crate) fn check_with<T>(self, required: Option<T>) -> Result<T, ApiError> {
+        required.filter(|_| self.0.is_empty()).ok_or_else(|| {
+            let kind = self.0.first().map_or(ErrorKind::BadParameter, ApiError::kind);
+            ApiError::many(kind, self.0.iter().flat_map(ApiError::messages).cloned().collect())
+        })
     }
 }
 

@@ -1,8 +1,11 @@
 //! The routes, and their description. Each is a GET, so that a gateway can tell reads from writes by method alone.
 
+mod aggregate;
+mod catalogue;
 mod config;
 mod data;
 mod dead_letters;
+mod latest;
 mod parameters;
 
 use axum::Router;
@@ -13,7 +16,10 @@ use crate::reader::Reader;
 
 #[derive(utoipa::OpenApi)]
 #[openapi(
-    paths(data::get, config::get, dead_letters::get),
+    paths(
+        data::get, aggregate::get, latest::get,
+        catalogue::feeds, catalogue::channels, catalogue::channel, config::get, dead_letters::get,
+    ),
     components(schemas(hvdf_runtime::ErrorBody)),
     tags(
         (name = "read", description = "Samples, and summaries of them."),
@@ -24,8 +30,13 @@ pub(crate) struct Api;
 
 pub(crate) fn router(reader: Reader) -> Router {
     Router::new()
+        .route("/feed", get(catalogue::feeds))
+        .route("/feed/{feed}", get(catalogue::channels))
+        .route("/feed/{feed}/{channel}", get(catalogue::channel))
+        .route("/feed/{feed}/{channel}/aggregate", get(aggregate::get))
         .route("/feed/{feed}/{channel}/config", get(config::get))
         .route("/feed/{feed}/{channel}/data", get(data::get))
         .route("/feed/{feed}/{channel}/dead-letters", get(dead_letters::get))
+        .route("/feed/{feed}/{channel}/latest", get(latest::get))
         .with_state(reader)
 }

@@ -8,6 +8,14 @@ use utoipa::{IntoParams, IntoResponses, ToSchema};
 
 #[derive(IntoParams)]
 #[into_params(parameter_in = Path)]
+pub(crate) struct FeedPath {
+    /// The feed.
+    #[param(pattern = "^[A-Za-z0-9_-]{1,63}$", example = "stocks")]
+    feed: String,
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
 pub(crate) struct ChannelPath {
     /// The feed.
     #[param(pattern = "^[A-Za-z0-9_-]{1,63}$", example = "stocks")]
@@ -68,4 +76,14 @@ pub(crate) enum Failures {
     /// The read ran past `query.timeout`.
     #[response(status = 504)]
     TimeLimit(ErrorBody),
+}
+
+/// One interval. Each field's results stand where a sample has the field, such as `data.v.min`.
+#[derive(ToSchema)]
+pub(crate) struct Interval {
+    /// Its start, in milliseconds since 1970.
+    ts: i64,
+    /// With `by=source`.
+    source: Option<Value>,
+    data: Option<Value>,
 }

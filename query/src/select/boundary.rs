@@ -10,8 +10,6 @@ use super::{Mark, Order, Part, Scan, Selection};
 use crate::budget::Budget;
 use crate::error::ReadError;
 
-const PARALLEL_ESTIMATES: usize = 4;
-
 pub(crate) enum PageEnd {
     /// Another page follows, and starts with this sample.
     Before(Mark),
@@ -60,7 +58,7 @@ async fn slice_sizes(selection: &Selection, budget: &mut Budget) -> Result<HashM
         async move { collection.estimated_document_count().await.map(|size| (part.slice, size)) }
     };
     let steps = selection.parts(Order::OldestFirst).into_iter().map(estimate).collect();
-    Ok(budget.run_each(steps, PARALLEL_ESTIMATES).await?.into_iter().collect())
+    Ok(budget.run_each(steps).await?.into_iter().collect())
 }
 
 /// Looks in a part for the sample that has `skip` before it. `likely` only decides what is tried first.

@@ -2,13 +2,10 @@
 
 use bson::{Document, RawDocumentBuf, doc};
 use futures_util::TryStreamExt;
-use hvdf_common::store::error_code;
 use mongodb::{Collection, IndexModel};
 
 use super::{Layout, Order, whole_number};
-use crate::error::ReadError;
-
-const NAMESPACE_NOT_FOUND: i32 = 26;
+use crate::error::{ReadError, is_gone};
 
 /// The keys, each with its direction, of a slice's indexes that serve any read.
 pub(crate) struct Indexes(Vec<Vec<(String, i64)>>);
@@ -16,7 +13,7 @@ pub(crate) struct Indexes(Vec<Vec<(String, i64)>>);
 impl Indexes {
     pub(crate) async fn of(collection: &Collection<RawDocumentBuf>) -> Result<Self, ReadError> {
         let models: Vec<IndexModel> = match collection.list_indexes().await {
-            Err(error) if error_code(&error) == Some(NAMESPACE_NOT_FOUND) => Vec::new(),
+            Err(error) if is_gone(&error) => Vec::new(),
             listed => listed?.try_collect().await?,
         };
         let serves_all = |model: &&IndexModel| {

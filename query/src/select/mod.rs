@@ -22,6 +22,7 @@ pub(crate) use self::boundary::{PageEnd, page_end};
 pub(crate) use self::indexes::Indexes;
 pub(crate) use self::layout::{Layout, Mark, Order, whole_number};
 pub(crate) use self::scan::Scan;
+use crate::budget::Budget;
 use crate::error::ReadError;
 use crate::request::{Criteria, Window, lift_into_id};
 
@@ -105,13 +106,20 @@ impl Selection {
     }
 
     /// The selection's time without its sources and query.
-    pub(crate) fn unfiltered(&self) -> Self {
+    fn unfiltered(&self) -> Self {
         Self { sources: None, query: None, ..self.clone() }
     }
 
     /// Keeps the samples of a window.
     pub(crate) fn during(&self, window: Window) -> Self {
         Self { window: self.window.within(window.first, window.last), ..self.clone() }
+    }
+
+    /// The times of the first and the last sample, whatever their sources and content.
+    pub(crate) async fn extent(&self, budget: &mut Budget) -> Result<Option<Window>, ReadError> {
+        let Some(first) = Scan::first(self.unfiltered(), Order::OldestFirst, budget).await? else { return Ok(None) };
+        let last = Scan::first(self.unfiltered(), Order::NewestFirst, budget).await?;
+        Ok(last.map(|last| Window { first: first.ts, last: last.ts }))
     }
 
     pub(crate) fn parts(&self, order: Order) -> Vec<Part> {
@@ -134,7 +142,7 @@ impl Selection {
         self.database.collection(&slice.collection(&self.channel.key.channel))
     }
 
-    /// May ask MongoDB, and so belongs in a step of a [`Budget`](crate::budget::Budget).
+    /// May ask MongoDB, and so belongs in a step of a [`Budget`].
     pub(crate) async fn plan(&self, part: Part, order: Order, max_time: Duration) -> Result<Plan, ReadError> {
         let collection = self.collection(part.slice);
         let (mut conditions, sort) = match self.source_in_ids(&collection, part, max_time).await? {

@@ -1,0 +1,163 @@
+//! Which interval a time belongs to. Intervals are counted from the start of 1970, on the clock of a zone if one is
+//! given, so they are the same whatever the window.
+//!
+//! MongoDB never sees the zone. Time is cut where the zone's offset changes, and within a piece it is plain division.
+
+use bson::{Document, doc};
+use hvdf_common::Period;
+use hvdf_runtime::{ApiError, Params};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+use crate::error::bad_parameter;
+use crate::request::{DAY_MS, Faults, Window, parse_duration_ms};
+use crate::select::Part;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Intervals {
+    every: Period,
+    zone: Option<TimeZone>,
+}
+
+/// A part in which the zone has one offset.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Piece {
+    pub(super) part: Part,
+    pub(super) offset_ms: i64,
+}
+
+impl Intervals {
+    pub(crate) fn parse(params: &Params, faults: &mut Faults) -> Option<Self> {
+        let every = faults.require(params, "every", |text| {
+            let every = Period::from_millis(parse_duration_ms("every", text)?);
+            every.ok_or_else(|| bad_parameter("every", "must be from 1 to 2^48 milliseconds"))
+        });
+        let zone = faults.parse(params, "tz", parse_zone).filter(|zone| *zone != TimeZone::UTC);
+        if zone.is_some() && every.is_some_and(|every| every.millis() % DAY_MS != 0) {
+            faults.add("tz", "says where days begin, so every must be whole days, such as 1d");
+        }
+        Some(Self { every: every?, zone })
+    }
+
+    pub(super) fn has_zone(&self) -> bool {
+        self.zone.is_some()
+    }
+
+    /// Cuts parts into pieces. Where documents are rollups of a `period`, none may straddle two intervals.
+    pub(super) fn cut(&self, parts: &[Part], period: Option<Period>) -> Result<Vec<Piece>, ApiError> {
+        let period_ms = period.map_or(1, Period::millis);
+        let cannot = format!("this channel keeps only summaries of {period_ms} ms, which cannot be divided");
+        if self.every.millis() % period_ms != 0 {
+            return Err(bad_parameter("every", format!("{cannot}: give a multiple of that")));
+        }
+        let mut pieces = Vec::with_capacity(parts.len());
+        for &part in parts {
+            let mut rest = part.window;
+            while !rest.is_empty() {
+                let (offset_ms, until_ms) = self.offset_at(rest.first);
+                if offset_ms % period_ms != 0 {
+                    return Err(bad_parameter("tz", format!("{cannot}, and this zone's days begin inside one")));
+                }
+                pieces.push(Piece { part: Part { window: rest.within(i64::MIN, until_ms - 1), ..part }, offset_ms });
+                rest = Window { first: until_ms, ..rest };
+            }
+        }
+        Ok(pieces)
+    }
+
+    /// The zone's offset at a time, and when it next changes.
+    fn offset_at(&self, ts: i64) -> (i64, i64) {
+        // Offsets change on whole seconds.
+        let second = Timestamp::from_second(ts.div_euclid(1000));
+        let (Some(zone), Ok(second)) = (&self.zone, second) else { return (0, i64::MAX) };
+        let next = zone.following(second).map(|change| change.timestamp().as_millisecond()).find(|next| *next > ts);
+        (i64::from(zone.to_offset(second).seconds()) * 1000, next.unwrap_or(i64::MAX))
+    }
+
+    /// The expression for a document's interval's number. A double holds the quotient well enough for any time.
+    pub(super) fn number_expression(&self, time_path: &str, offset_ms: i64) -> Document {
+        let ts = format!("${time_path}");
+        let local = if offset_ms == 0 { bson::Bson::from(ts) } else { doc! { "$add": [ts, offset_ms] }.into() };
+        doc! { "$floor": { "$divide": [local, self.every.millis() as f64] } }
+    }
+
+    /// When an interval starts.
+    pub(super) fn start_ms(&self, number: i64) -> i64 {
+        let local_ms = number.saturating_mul(self.every.millis());
+        let in_zone = |zone: &TimeZone| {
+            let midnight = TimeZone::UTC.to_datetime(Timestamp::from_millisecond(local_ms).ok()?);
+            Some(zone.to_timestamp(midnight).ok()?.as_millisecond())
+        };
+        self.zone.as_ref().and_then(in_zone).unwrap_or(local_ms)
+    }
+}
+
+fn parse_zone(text: &str) -> Result<TimeZone, ApiError> {
+    if ["UTC", "Z"].iter().any(|name| name.eq_ignore_ascii_case(text)) {
+        return Ok(TimeZone::UTC);
+    }
+    // A `+` that nobody percent-encoded arrives as a space.
+    let text = text.strip_prefix(' ').map_or_else(|| text.to_owned(), |offset| format!("+{offset}"));
+    let zone = if text.starts_with(['+', '-']) {
+        jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(&text)
+    } else {
+        TimeZone::get(&text)
+    };
+    let unknown =
+        || bad_parameter("tz", format!("{text:?} is not a zone such as Europe/Paris or an offset such as +05:30"));
+    zone.ok().filter(|zone| !zone.is_unknown()).ok_or_else(unknown)
+}
+
+#[cfg(test)]
+mod tests {
+    use hvdf_common::SliceId;
+
+    use super::*;
+
+    const HOUR_MS: i64 = 3_600_000;
+
+    fn intervals(query: &str) -> Result<Intervals, ApiError> {
+        let mut faults = Faults::default();
+        let intervals = Intervals::parse(&Params::parse(query).unwrap(), &mut faults);
+        faults.check().map(|()| intervals.unwrap())
+    }
+
+    fn at(text: &str) -> i64 {
+        text.parse::<Timestamp>().unwrap().as_millisecond()
+    }
+
+    fn part(first: &str, last: &str) -> [Part; 1] {
+        [Part { slice: SliceId::Whole, window: Window { first: at(first), last: at(last) } }]
+    }
+
+    #[test]
+    fn a_day_on_which_the_clocks_change_is_two_pieces_of_one_interval() {
+        let days = intervals("every=1d&tz=America/New_York").unwrap();
+        let pieces = days.cut(&part("2014-03-09T05:00Z", "2014-03-10T03:59Z"), None).unwrap();
+        let offsets: Vec<_> = pieces.iter().map(|piece| (piece.part.window.first, piece.offset_ms / HOUR_MS)).collect();
+        assert_eq!(offsets, [(at("2014-03-09T05:00Z"), -5), (at("2014-03-09T07:00Z"), -4)]);
+        let number = at("2014-03-09T00:00Z") / DAY_MS;
+        assert_eq!(days.start_ms(number + 1) - days.start_ms(number), 23 * HOUR_MS);
+    }
+
+    #[test]
+    fn a_day_without_a_midnight_starts_when_the_clocks_have_changed() {
+        let days = intervals("every=1d&tz=America/Sao_Paulo").unwrap();
+        assert_eq!(days.start_ms(at("2017-10-15T00:00Z") / DAY_MS), at("2017-10-15T03:00Z"));
+    }
+
+    #[test]
+    fn no_interval_divides_a_rollup() {
+        let (hour, window) = (Period::from_millis(HOUR_MS), part("2020-01-01T00:00Z", "2020-01-02T00:00Z"));
+        assert!(intervals("every=1d&tz=+02:00").unwrap().cut(&window, hour).is_ok());
+        assert!(intervals("every=1d&tz=Asia/Kolkata").unwrap().cut(&window, hour).is_err());
+        assert!(intervals("every=90m").unwrap().cut(&window, hour).is_err());
+    }
+
+    #[test]
+    fn what_is_no_interval_is_refused() {
+        for query in ["", "every=0", "every=1mo", "every=1h&tz=Europe/Paris", "every=1d&tz=Mars", "every=1d&tz="] {
+            assert!(intervals(query).is_err(), "{query}");
+        }
+    }
+}

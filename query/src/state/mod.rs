@@ -1,0 +1,166 @@
+//! How a channel is doing, put together from hvdf's own records, the writers' reports and MongoDB's statistics.
+
+mod slices;
+mod status;
+
+use std::sync::Arc;
+
+use hvdf_common::channel::Channel;
+use hvdf_common::store::{ChannelRecord, TaskRun};
+use hvdf_common::{ChannelKey, Outage, SliceId};
+use hvdf_runtime::ApiError;
+use serde::Serialize;
+use serde_json::Value;
+use utoipa::ToSchema;
+
+use self::slices::Stored;
+use self::status::Writer;
+pub(crate) use self::status::{Reports, Status};
+use crate::reader::Reader;
+
+/// A channel's state. Times are milliseconds since 1970.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct ChannelState {
+    feed: String,
+    #[serde(flatten)]
+    status: Status,
+    /// Whether anybody has configured it or stored anything in it.
+    exists: bool,
+    /// Its Kafka topic. Null where the name would be too long for one.
+    topic: Option<String>,
+    /// The configuration in effect.
+    config: Value,
+    #[serde(flatten)]
+    stored: Stored,
+    /// The live writers of its pool.
+    writers: Vec<Writer>,
+    tasks: Vec<Task>,
+    listener_calls: ListenerCalls,
+    /// The latest records that Kafka removed before they were stored.
+    losses: Vec<Loss>,
+    /// What is passed over: keys of a stored configuration, and collections that its slicing never makes.
+    warnings: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = TaskState)]
+struct Task {
+    name: String,
+    period_ms: i64,
+    /// Null until a run has ended.
+    last: Option<TaskResult>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct TaskResult {
+    ok: bool,
+    message: String,
+    at: i64,
+    writer: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ListenerCalls {
+    /// Calls that are being made, or will be.
+    waiting: u64,
+    /// Calls that have failed too often, and wait for an operator.
+    failed: u64,
+}
+
+/// The offsets `from` up to `to` of a partition.
+#[derive(Serialize, ToSchema)]
+struct Loss {
+    partition: i32,
+    from: i64,
+    to: i64,
+    at: i64,
+}
+
+/// What a channel's [`Status`] is made from, beside the writers' reports.
+pub(crate) struct Facts {
+    record: ChannelRecord,
+    /// An `Err` lists why not even its slicing and storage can be built here.
+    channel: Result<Arc<Channel>, Vec<String>>,
+    dead_letters: u64,
+    tasks: Vec<Task>,
+    listener_calls: ListenerCalls,
+}
+
+impl Facts {
+    /// Uses the driver, and so belongs in a step of a budget.
+    pub(crate) async fn gather(reader: Reader, record: ChannelRecord) -> Result<Self, Outage> {
+        let (store, key) = (reader.store(), &record.key);
+        let channel = reader.context.channel(&record).map_err(|error| error.messages());
+        let mut tasks = Vec::new();
+        let mut listener_calls = ListenerCalls { waiting: 0, failed: 0 };
+        if let Ok(channel) = &channel
+            && !channel.tasks.is_empty()
+        {
+            tasks = tasks_of(channel, store.task_runs(key).await?);
+        }
+        // A listener that has been taken out of the configuration can have left calls behind.
+        if record.config.is_some() {
+            let counts = reader.context.calls().counts(Some(key)).await?;
+            listener_calls = ListenerCalls { waiting: counts.waiting, failed: counts.failed };
+        }
+        Ok(Self { dead_letters: store.count_dead_letters(key).await?, record, channel, tasks, listener_calls })
+    }
+}
+
+fn tasks_of(channel: &Channel, runs: Vec<TaskRun>) -> Vec<Task> {
+    let last = |name: &str| {
+        let last = runs.iter().find(|run| run.name == name)?.last.clone()?;
+        Some(TaskResult { ok: last.ok, message: last.message, at: last.at.timestamp_millis(), writer: last.writer })
+    };
+    let tasks = channel.tasks.iter();
+    tasks
+        .map(|task| Task { name: task.name.clone(), period_ms: task.period.millis(), last: last(&task.name) })
+        .collect()
+}
+
+impl ChannelState {
+    pub(crate) async fn read(reader: &Reader, key: &ChannelKey) -> Result<Self, ApiError> {
+        let (own_reader, own_key) = (reader.clone(), key.clone());
+        let gather = async move {
+            let store = own_reader.store();
+            let facts = Facts::gather(own_reader, store.channel_record(&own_key).await?).await?;
+            Ok::<_, Outage>((facts, store.writer_reports(Some(&own_key)).await?, store.slices(&own_key).await?))
+        };
+        let (facts, reports, slices) = reader.records_budget().run(gather).await?;
+        let reports = Reports::new(reports);
+        let (status, writers) = (Status::new(&facts, &reports), reports.writers(&facts));
+        let Facts { record, channel, tasks, listener_calls, .. } = facts;
+        let channel = channel.ok();
+        let stored_config = || serde_json::from_str(record.config.as_deref()?).ok();
+        let loss = |loss: &hvdf_common::store::Loss| Loss {
+            partition: loss.partition,
+            from: loss.from,
+            to: loss.to,
+            at: loss.at.timestamp_millis(),
+        };
+        Ok(Self {
+            feed: key.feed.to_string(),
+            exists: record.revision.is_some() || record.config.is_some() || !slices.is_empty(),
+            topic: reader.context.topic_of(key).ok().map(|topic| topic.to_string()),
+            config: channel.as_ref().map(|channel| channel.config.clone()).or_else(stored_config).unwrap_or_default(),
+            warnings: channel.as_ref().map(|channel| warnings(channel, &slices)).unwrap_or_default(),
+            stored: Stored::read(reader, key, channel, slices).await?,
+            losses: record.losses.iter().map(loss).collect(),
+            status,
+            writers,
+            tasks,
+            listener_calls,
+        })
+    }
+}
+
+fn warnings(channel: &Channel, slices: &[SliceId]) -> Vec<String> {
+    let mut warnings = channel.warnings.clone();
+    let mut foreign = slices.iter().filter(|slice| channel.slicing.span_ms(**slice).is_none());
+    if let Some(slice) = foreign.next() {
+        let (count, example) = (1 + foreign.count(), slice.collection(&channel.key.channel));
+        warnings
+            .push(format!("time_slicing never makes collections such as {example}: reads pass over {count} of them"));
+    }
+    warnings
+}

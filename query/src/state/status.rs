@@ -1,0 +1,179 @@
+//! The short of a channel's state: whether its samples are being stored, how far behind, and what is wrong.
+
+use std::collections::{HashMap, HashSet};
+
+use hvdf_common::store::{ChannelReport, WriterReport};
+use hvdf_common::{ChannelKey, PoolName};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Facts;
+
+/// How a channel is doing. Times are milliseconds since 1970.
+#[derive(Serialize, ToSchema)]
+#[schema(as = ChannelStatus)]
+pub(crate) struct Status {
+    name: String,
+    pool: String,
+    /// How many writers of its pool are alive.
+    live_writers: usize,
+    /// Records in Kafka that are not stored yet. Null where no writer has reported on the channel.
+    lag: Option<i64>,
+    /// How long the oldest of them had waited.
+    lag_age_ms: Option<i64>,
+    /// When the lag was reported: the oldest of the reports that it is added up from.
+    reported_at: Option<i64>,
+    dead_letters: u64,
+    deleting: bool,
+    /// What needs an operator. Empty on a healthy channel.
+    problems: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = WriterState)]
+pub(super) struct Writer {
+    id: String,
+    /// Those of the channel's partitions that it has.
+    partitions: Vec<i32>,
+    lag: i64,
+    /// Why they do not move.
+    problem: Option<String>,
+    reported_at: i64,
+}
+
+/// The writers' last reports, newest first.
+pub(crate) struct Reports {
+    all: Vec<WriterReport>,
+    /// The places of each channel's entries: of the writer, and within its report.
+    places: HashMap<ChannelKey, Vec<(usize, usize)>>,
+}
+
+impl Reports {
+    pub(crate) fn new(all: Vec<WriterReport>) -> Self {
+        let mut places: HashMap<_, Vec<_>> = HashMap::new();
+        for (writer, report) in all.iter().enumerate() {
+            for (entry, channel) in report.channels.iter().enumerate() {
+                places.entry(channel.channel.clone()).or_default().push((writer, entry));
+            }
+        }
+        Self { all, places }
+    }
+
+    fn on(&self, key: &ChannelKey) -> impl Iterator<Item = (&WriterReport, &ChannelReport)> {
+        let places = self.places.get(key).into_iter().flatten();
+        places.map(|&(writer, entry)| (&self.all[writer], &self.all[writer].channels[entry]))
+    }
+
+    /// The last word on each partition. A report that a newer one overlaps is from before a rebalance.
+    fn current(&self, key: &ChannelKey, pool: &str) -> Vec<(&WriterReport, &ChannelReport)> {
+        let mut covered = HashSet::new();
+        let of_pool = self.on(key).filter(|(writer, _)| writer.pool == pool);
+        let is_current = |(_, entry): &(_, &ChannelReport)| {
+            let is_new = entry.partitions.iter().all(|partition| !covered.contains(partition));
+            covered.extend(entry.partitions.iter().copied().filter(|_| is_new));
+            is_new
+        };
+        of_pool.filter(is_current).collect()
+    }
+
+    pub(super) fn writers(&self, facts: &Facts) -> Vec<Writer> {
+        let pool = pool_of(facts);
+        let describe = |writer: &WriterReport| {
+            let entry = self.on(&facts.record.key).find(|(other, _)| other.id == writer.id).map(|(_, entry)| entry);
+            Writer {
+                id: writer.id.clone(),
+                partitions: entry.map(|entry| entry.partitions.clone()).unwrap_or_default(),
+                lag: entry.map_or(0, |entry| entry.lag),
+                problem: entry.and_then(|entry| entry.problem.clone()),
+                reported_at: writer.at.timestamp_millis(),
+            }
+        };
+        let mut writers: Vec<_> =
+            self.all.iter().filter(|writer| writer.pool == pool && writer.is_live()).map(describe).collect();
+        writers.sort_by(|one, other| one.id.cmp(&other.id));
+        writers
+    }
+}
+
+impl Status {
+    pub(crate) fn new(facts: &Facts, reports: &Reports) -> Self {
+        let (pool, writers) = (pool_of(facts), reports.writers(facts));
+        let current = reports.current(&facts.record.key, &pool);
+        let lag = current.iter().map(|(_, entry)| entry.lag).reduce(i64::saturating_add);
+        let waited_ms = |(writer, entry): &(&WriterReport, &ChannelReport)| {
+            Some(writer.at.timestamp_millis().saturating_sub(entry.oldest?.timestamp_millis()).max(0))
+        };
+        Self {
+            name: facts.record.key.channel.to_string(),
+            live_writers: writers.len(),
+            lag,
+            lag_age_ms: if lag == Some(0) { Some(0) } else { current.iter().filter_map(waited_ms).max() },
+            reported_at: current.iter().map(|(writer, _)| writer.at.timestamp_millis()).min(),
+            dead_letters: facts.dead_letters,
+            deleting: facts.record.deleting,
+            problems: problems(facts, &pool, &writers),
+            pool,
+        }
+    }
+}
+
+fn pool_of(facts: &Facts) -> String {
+    let named = || {
+        let config: serde_json::Value = serde_json::from_str(facts.record.config.as_deref()?).ok()?;
+        PoolName::new(config.get("pool")?.as_str()?).ok()
+    };
+    facts.channel.as_ref().ok().map(|channel| channel.pool.clone()).or_else(named).unwrap_or_default().to_string()
+}
+
+fn problems(facts: &Facts, pool: &str, writers: &[Writer]) -> Vec<String> {
+    let mut problems = Vec::new();
+    if facts.record.deleting {
+        problems.push("the channel is being deleted".to_owned());
+    }
+    if writers.is_empty() {
+        problems.push(format!("no live writer in pool {pool}: samples wait in Kafka"));
+    }
+    for writer in writers {
+        problems.extend(writer.problem.iter().map(|problem| format!("writer {}: {problem}", writer.id)));
+    }
+    let unbuilt = facts.channel.as_ref().map_or_else(|faults| faults, |channel| &channel.unbuilt);
+    problems.extend(unbuilt.iter().map(|fault| format!("this process cannot build the configuration: {fault}")));
+    for task in &facts.tasks {
+        let failure = task.last.iter().filter(|last| !last.ok);
+        problems.extend(failure.map(|last| format!("task {} failed: {}", task.name, last.message)));
+    }
+    if facts.listener_calls.failed > 0 {
+        problems.push(format!("listener calls that have failed too often: {}", facts.listener_calls.failed));
+    }
+    let lost: i64 = facts.record.losses.iter().map(|loss| loss.to - loss.from).sum();
+    if lost > 0 {
+        problems.push(format!("records lost, because Kafka's retention removed them before they were stored: {lost}"));
+    }
+    problems
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_partition_is_counted_once_and_only_in_its_pool() {
+        let key = ChannelKey::new("f", "c").unwrap();
+        let report = |pool: &str, partitions: &[i32], lag: i64| WriterReport {
+            id: lag.to_string(),
+            pool: pool.into(),
+            at: bson::DateTime::now(),
+            stopped: false,
+            channels: vec![ChannelReport {
+                channel: key.clone(),
+                partitions: partitions.into(),
+                lag,
+                oldest: None,
+                problem: None,
+            }],
+        };
+        let newest_first = [("b", &[0][..], 1_i64), ("a", &[0], 2), ("a", &[0, 1], 4), ("a", &[1], 8)];
+        let reports = Reports::new(newest_first.map(|(pool, partitions, lag)| report(pool, partitions, lag)).into());
+        assert_eq!(reports.current(&key, "a").iter().map(|(_, entry)| entry.lag).sum::<i64>(), 10);
+    }
+}

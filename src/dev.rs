@@ -113,7 +113,7 @@ impl Stack {
     /// Starts those of the two that have a port, side by side.
     fn start(dir: &Path, kafka_port: Option<u16>, mongo_port: Option<u16>) -> Result<Self> {
         let lock = lock_data_dir(dir)?;
-        eprintln!("Starting Kafka and MongoDB in {}", dir.display());
+        eprintln!("Starting the local services in {}", dir.display());
         let (mut kafka_options, mut mongo_options) = (KafkaOptions::default(), MongoOptions::default());
         (kafka_options.port, mongo_options.port) = (kafka_port, mongo_port);
         let (kafka, mongo) = std::thread::scope(|scope| {

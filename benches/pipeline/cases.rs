@@ -10,7 +10,7 @@ use crate::harness::{DEADLINE, Signal, block_on};
 use crate::load::{Load, Pace};
 use crate::meter::{Meter, Run};
 use crate::rig::{self, Rig, await_samples};
-use crate::workload::{BATCH_SAMPLES, ONCE_A_SAMPLE};
+use crate::workload::{self, BATCH_SAMPLES, ONCE_A_SAMPLE, SAMPLES_AN_HOUR};
 
 const MANY_CONNECTIONS: u16 = 64;
 const SINGLE_BODIES: usize = 200_000;
@@ -47,9 +47,12 @@ pub(crate) fn rollup(bench: &Bench, batches: usize) -> Run {
     let (rig, all) = (Rig::rollup(bench), (batches + 1) * BATCH_SAMPLES);
     let meter = rig.meter();
     rig.post(batches);
-    await_samples(all, || rig.rollup_sum("count") as usize);
+    // Summing all rollups again and again would take a good part of a core, so the last hour is awaited first.
+    let last_hour = (all - 1) / SAMPLES_AN_HOUR * SAMPLES_AN_HOUR;
+    await_samples(all - last_hour, || rig.rollup_sum("count", workload::ts(last_hour)) as usize);
+    await_samples(all, || rig.rollup_sum("count", 0) as usize);
     let run = meter.stop(batches * BATCH_SAMPLES);
-    assert_eq!((rig.rollup_sum("count"), rig.rollup_sum("total")), (all as i64, bench.workload.total(all)));
+    assert_eq!((rig.rollup_sum("count", 0), rig.rollup_sum("total", 0)), (all as i64, bench.workload.total(all)));
     run
 }
 

@@ -75,7 +75,14 @@ impl<'a> Rig<'a> {
     /// Waits until `samples` beside the first batch are stored, by a count that costs MongoDB next to nothing.
     pub(crate) fn await_raw(&self, samples: usize) {
         let count = |slice: &mongodb::Collection<Document>| block_on(slice.estimated_document_count()).unwrap();
-        await_samples(BATCH_SAMPLES + samples, || self.slices().iter().map(count).sum::<u64>() as usize);
+        let (mut slices, mut before) = (self.slices(), 0);
+        await_samples(BATCH_SAMPLES + samples, || {
+            let now = slices.iter().map(count).sum::<u64>() as usize;
+            if std::mem::replace(&mut before, now) == now {
+                slices = self.slices();
+            }
+            now
+        });
     }
 
     /// Counts in earnest.
@@ -83,11 +90,13 @@ impl<'a> Rig<'a> {
         assert_eq!(self.bed.count(CHANNEL) as usize, BATCH_SAMPLES + samples, "the stored samples");
     }
 
-    /// The sum of one operation's results over all rollups.
-    pub(crate) fn rollup_sum(&self, op: &str) -> i64 {
+    /// The sum of one operation's results over the rollups from a time on.
+    pub(crate) fn rollup_sum(&self, op: &str, from_ms: i64) -> i64 {
+        let from = doc! {"$match": {"_id.ts": {"$gte": from_ms}}};
         let sum = doc! {"$group": {"_id": null, "sum": {"$sum": {"$toLong": format!("$data.{ROLLED_UP}.{op}")}}}};
         let of_slice = |slice: &mongodb::Collection<Document>| {
-            let group = block_on(async { slice.aggregate([sum.clone()]).await?.try_next().await }).unwrap();
+            let group =
+                block_on(async { slice.aggregate([from.clone(), sum.clone()]).await?.try_next().await }).unwrap();
             group.map_or(0, |group| group.get_i64("sum").unwrap())
         };
         self.slices().iter().map(of_slice).sum()

@@ -13,8 +13,10 @@ pub(crate) const BATCH_SAMPLES: usize = 1000;
 pub(crate) const ROLLED_UP: &str = FIELDS[0];
 /// A byte that the JSON of a sample has exactly once, in `usage_iowait`. Counting it counts samples cheaply.
 pub(crate) const ONCE_A_SAMPLE: u8 = b'w';
+pub(crate) const SAMPLES_AN_HOUR: usize = SOURCES * (3_600_000 / STEP_MS) as usize;
 
 const SOURCES: usize = 100;
+/// The start of an hour.
 const START_MS: i64 = 1_704_067_200_000;
 const STEP_MS: i64 = 10_000;
 const FIELDS: [&str; 10] = [
@@ -96,6 +98,6 @@ impl Workload {
     }
 }
 
-fn ts(n: usize) -> i64 {
+pub(crate) fn ts(n: usize) -> i64 {
     START_MS + (n / SOURCES) as i64 * STEP_MS
 }

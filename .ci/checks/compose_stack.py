@@ -115,7 +115,8 @@ def kafka_command(home: Path, environment: dict[str, str]) -> list[str]:
     settings = {key.removeprefix("KAFKA_"): value for key, value in environment.items() if key.startswith("KAFKA_")}
     lines = [f"{key.lower().replace('_', '.')}={value}\n" for key, value in settings.items()]
     (home / "server.properties").write_text("".join(lines))
-    java = ["java", "-XX:TieredStopAtLevel=1", "-Xmx1g", "-cp", f"{max(CACHE.glob('kafka-*/libs'))}/*"]
+    java = ["java", "-XX:TieredStopAtLevel=1", "-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+    java += ["-cp", f"{max(CACHE.glob('kafka-*/libs'))}/*"]
     format_storage = ["kafka.tools.StorageTool", "format", "-t", environment["CLUSTER_ID"], "-c", "server.properties"]
     subprocess.run([*java, *format_storage], cwd=home, check=True, stdout=subprocess.DEVNULL)
     return [*java, "kafka.Kafka", "server.properties"]

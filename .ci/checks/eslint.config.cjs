@@ -5,4 +5,5 @@ const globals = require("globals");
 module.exports = [
   js.configs.recommended,
   { languageOptions: { ecmaVersion: "latest", sourceType: "module", globals: globals.browser } },
+  { files: ["**/*.cjs"], languageOptions: { sourceType: "commonjs" } },
 ];

@@ -19,3 +19,8 @@ mod logs;
 mod operations;
 mod ingest;
 mod readme;
+mod interceptors;
+mod original_databases;
+mod own_plugins;
+mod rollups;
+mod tasks;

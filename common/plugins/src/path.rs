@@ -42,7 +42,11 @@ impl FieldPath {
 
     #[inline]
     pub(crate) fn find<'a>(&self, sample: &'a RawDocument) -> Option<RawBsonRef<'a>> {
-        let parent = self.parents.iter().try_fold(sample, |document, key| field(document, key)?.as_document())?;
+        let parent = self.parents.iter().try_fold(sample, |document, key| match field(document, key)? {
+            // An array is a document whose keys are its indexes.
+            RawBsonRef::Array(items) => RawDocument::from_bytes(items.as_bytes()).ok(),
+            other => other.as_document(),
+        })?;
         field(parent, &self.name)
     }
 
@@ -138,6 +142,7 @@ mod tests {
         }
         assert_eq!(field(&RawDocumentBuf::new(), ""), None);
         assert_eq!(FieldPath::new("d.z").unwrap().find(&raw), Some(1.into()));
+        assert_eq!(FieldPath::new("a.0").unwrap().find(&raw), Some(1.into()));
         assert_eq!(FieldPath::new("i.z").unwrap().find(&raw), None);
     }
 

@@ -7,7 +7,8 @@ use super::{ENVIRONMENT, Expression, arithmetic};
 use crate::excerpt::shortened;
 
 const MAX_BRACKETS: u16 = 32;
-const MAX_DEPTH: usize = 64;
+/// Evaluation recurses on a thread's usual 2 MiB, with up to 40 KiB a level in a debug build.
+const MAX_DEPTH: usize = 32;
 /// Each further loop inside a loop multiplies the work by the length of a list.
 const MAX_NESTED_LOOPS: usize = 2;
 const NAMESPACES: [&str; 3] = ["math", "strings", "optional"];

@@ -79,5 +79,6 @@ fn no_expression_overflows_the_stack() {
         assert!(Expression::compile(&longest(head, middle, tail)).is_err(), "{head}{middle}{tail}");
     }
     assert!(Expression::compile(&"1".repeat(MAX_EXPRESSION_BYTES + 1)).is_err());
-    assert_eq!(evaluate(&["1"; 64].join("+")), Ok(Some(bson!(64))));
+    assert_eq!(evaluate(&["1"; 32].join("+")), Ok(Some(bson!(32))));
+    assert_eq!(evaluate(&format!("[1]{}[0]", ".map(x, x)".repeat(28))), Ok(Some(bson!(1))));
 }

@@ -3,6 +3,7 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use hvdf_common::plugin::{Registry, Task, TaskContext};
@@ -13,20 +14,29 @@ use crate::count::Count;
 pub(super) fn register(registry: &mut Registry) {
     let names = ["limit_slices", "com.mongodb.hvdf.tasks.LimitCollectionsTask"];
     registry.register::<dyn Task, Limits>(&names, |limits, _| match limits {
-        Limits { by_count: None, by_time: None, by_age: None } => Err("needs by_count, by_time or by_age".into()),
+        Limits { by_count: Count(0), by_time: Duration::ZERO, by_age: Duration::ZERO } => {
+            Err("needs by_count, by_time or by_age".into())
+        }
         limits => Ok(Arc::new(limits)),
     });
 }
 
-/// A slice goes once any of the limits says so.
+/// A slice goes once any of the limits says so. Zero is no limit, as in the original.
 #[derive(serde::Deserialize)]
 struct Limits {
     /// Keep the newest slices, this many.
-    by_count: Option<Count<1>>,
+    #[serde(default = "no_count")]
+    by_count: Count<0>,
     /// Drop those that start more than this before the newest one's start.
-    by_time: Option<Period>,
+    #[serde(default, deserialize_with = "Period::read_delay")]
+    by_time: Duration,
     /// Drop those whose every millisecond is more than this before now.
-    by_age: Option<Period>,
+    #[serde(default, deserialize_with = "Period::read_delay")]
+    by_age: Duration,
+}
+
+fn no_count() -> Count<0> {
+    Count(0)
 }
 
 impl Limits {
@@ -36,11 +46,11 @@ impl Limits {
         let start = |span: &RangeInclusive<i64>| if span.contains(&0) { 0 } else { *span.start() };
         let begun = &slices[..slices.partition_point(|(_, span)| start(span) <= now.millis())];
         let Some((_, newest)) = begun.last() else { return Vec::new() };
-        let past = |limit: Option<Period>, later: i64, earlier: i64| {
-            limit.is_some_and(|limit| later.saturating_sub(earlier) > limit.millis())
+        let past = |limit: Duration, later: i64, earlier: i64| {
+            !limit.is_zero() && later.saturating_sub(earlier) > limit.as_millis() as i64
         };
         let is_expired = |index: usize, span: &RangeInclusive<i64>| {
-            self.by_count.is_some_and(|kept| begun.len() - index > kept.get())
+            (1..begun.len() - index).contains(&self.by_count.get())
                 || past(self.by_time, start(newest), start(span))
                 || past(self.by_age, now.millis(), *span.end())
         };
@@ -84,9 +94,9 @@ mod tests {
     fn each_limit_drops_the_oldest_and_a_future_slice_changes_nothing() {
         for (limits, dropped) in [
             (json!({"by_count": 2}), &[0, 1][..]),
-            (json!({"by_count": 4}), &[]),
+            (json!({"by_count": 4, "by_time": 0}), &[]),
             (json!({"by_time": 40}), &[]),
-            (json!({"by_time": 39}), &[0]),
+            (json!({"by_time": 39, "by_count": 0}), &[0]),
             (json!({"by_age": 36}), &[0]),
             (json!({"by_age": 35}), &[0, 1]),
             (json!({"by_age": 1}), &[0, 1, 2, 4]),

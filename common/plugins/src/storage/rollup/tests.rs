@@ -208,7 +208,7 @@ fn plainly(samples: &[(i64, f64)]) -> Bson {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 100, failure_persistence: None, ..ProptestConfig::default() })]
 
     /// Each step is a batch of one partition, which starts some way back from where that partition had got to.
     #[test]

@@ -13,10 +13,12 @@ use hvdf_runtime::{AdminTask, HealthCheck, Ports, Routers, Running, Service, Set
 
 use crate::{cli, openapi};
 
+type RunCommand = dyn FnOnce(&ArgMatches) -> Result<()> + Send;
+
 /// A subcommand that a program has added.
 pub(crate) struct OwnCommand {
     pub(crate) definition: clap::Command,
-    pub(crate) run: Box<dyn FnOnce(&ArgMatches) -> Result<()> + Send>,
+    pub(crate) run: Box<RunCommand>,
 }
 
 /// hvdf, with whatever a program adds to it.

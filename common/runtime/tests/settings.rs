@@ -256,6 +256,8 @@ fn a_file_means_the_same_however_it_was_saved() {
         utf16(text),
         text.chars().map(|character| character as u8).collect(),
         json.into(),
+        format!("```json\n// ports\n{}\n```", json.replace("9000", "9000.0")).into(),
+        text.replace(": ", ":\u{a0}").replace("  ", "\u{a0}\u{a0}").into(),
     ];
     for file in saved {
         let settings = load(file, &[], &[]).settings;

@@ -78,10 +78,10 @@ impl Gate {
         let (access, feed_from) = match need(self.side, &request.method, route) {
             Need::Nothing => return Ok(Caller::granted([])),
             _ if self.callers.is_empty() => return self.origins.check(request).map(|()| Caller::unrestricted()),
-            Need::AnyToken => return self.identify(&request.headers),
+            Need::AnyToken => return self.identify(request, route),
             Need::OnFeed(access, feed_from) => (access, feed_from),
         };
-        let caller = self.identify(&request.headers)?;
+        let caller = self.identify(request, route)?;
         let feed = match feed_from {
             FeedFrom::Path => feed_in_path(request)?,
             FeedFrom::Parameter(name) => Params::parse(request.uri.query().unwrap_or_default())?.require(name)?.into(),
@@ -94,9 +94,16 @@ impl Gate {
         Err(ApiError::new(ErrorKind::Forbidden, format!("this request needs a token with {access} access to {feed}")))
     }
 
-    fn identify(&self, headers: &HeaderMap) -> Result<Caller, ApiError> {
+    fn identify(&self, request: &Parts, route: Option<&str>) -> Result<Caller, ApiError> {
         let refuse = |message| ApiError::new(ErrorKind::Unauthorized, message);
-        let digest = presented_digest(headers).ok_or_else(|| refuse("send a token: Authorization: Bearer TOKEN"))?;
+        // Some InfluxDB 1 clients can send their password only as `p`.
+        let in_url = || {
+            let query = request.uri.query().filter(|_| route == Some("/write"))?;
+            Some(Sha256::digest(Params::parse(query).ok()?.get("p")?).into())
+        };
+        let digest = presented_digest(&request.headers)
+            .or_else(in_url)
+            .ok_or_else(|| refuse("send a token: Authorization: Bearer TOKEN"))?;
         // `fold`, not `find`: the time must not tell which entry matched.
         let found =
             self.callers.iter().fold(

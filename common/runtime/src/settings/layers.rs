@@ -126,7 +126,7 @@ impl Layers {
             return Err(format!("is larger than a settings file may be, {MAX_FILE_BYTES} bytes"));
         }
         let text = hvdf_formats::text::decode(&bytes).map_err(|fault| fault.to_string())?;
-        let (masked, variables) = Variables::mask(&text, environment);
+        let (masked, variables) = Variables::mask(&tidy(&text), environment);
         match Tree::parse(&masked).map_err(|error| explain(&error, &masked))? {
             Tree::Null => {}
             tree @ Tree::Map(_) => self.add(&mut Layer { variables, ..Layer::default() }, "", tree),
@@ -202,6 +202,25 @@ fn with_merged_anchors(entries: Vec<(String, Tree)>) -> Vec<(String, Tree)> {
         }
     }
     own
+}
+
+/// Takes out what pasting from a web page brings along, and the comment lines of JSON. Lines keep their numbers.
+fn tidy(text: &str) -> String {
+    const NO_BREAK_SPACE: char = '\u{a0}';
+    let is_fence = |line: &str| line.starts_with("```");
+    let is_comment = |line: &str| line.trim_start().starts_with("//");
+    // In YAML such a line may be part of a key in PEM form.
+    let first = text.lines().find(|line| !line.trim().is_empty() && !is_fence(line) && !is_comment(line));
+    let is_json = first.is_some_and(|line| line.trim_start().starts_with('{'));
+    let tidy_line = |line: &str| {
+        if is_fence(line) || is_json && is_comment(line) {
+            return "\n".to_owned();
+        }
+        let content = line.trim_start_matches([' ', NO_BREAK_SPACE, '-']);
+        let indent = line[..line.len() - content.len()].replace(NO_BREAK_SPACE, " ");
+        indent + &content.replacen(":\u{a0}", ": ", 1)
+    };
+    text.split_inclusive('\n').map(tidy_line).collect()
 }
 
 /// The parser's message, with the cause where it is one of the usual two.

@@ -7,8 +7,13 @@ use std::time::Duration;
 
 use jiff::{Span, SpanRelativeTo};
 
+/// A whole number without the `_` of `10_000`, or the `.0` that some JSON writers add.
+fn digits(text: &str) -> String {
+    text.trim().trim_end_matches(".0").replace('_', "")
+}
+
 pub(super) fn number<T: FromStr + PartialOrd + Display>(text: &str, range: &RangeInclusive<T>) -> Result<T, String> {
-    let value = text.trim().replace('_', "").parse().ok().filter(|value| range.contains(value));
+    let value = digits(text).parse().ok().filter(|value| range.contains(value));
     value.ok_or_else(|| format!("must be a whole number from {} to {}, not {text:?}", range.start(), range.end()))
 }
 
@@ -56,7 +61,7 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
         let span: Span = text.trim().to_lowercase().parse().ok()?;
         span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
     };
-    let value = text.trim().parse().ok().map(Duration::from_millis).or_else(spelt);
+    let value = digits(text).parse().ok().map(Duration::from_millis).or_else(spelt);
     value
         .filter(|value| (Duration::from_millis(1)..=LONGEST).contains(value))
         .ok_or_else(|| format!("must be milliseconds above 0, or a time such as 30s, 5m, 12h or 7d, not {text:?}"))

@@ -20,7 +20,13 @@ mod simulator;
 
 pub use app::App;
 pub use async_trait::async_trait;
-pub use hvdf_common::{ChannelKey, ChannelName, FeedName, Outage, Period, Refusal, Sample, SliceId, Timestamp, plugin};
+pub use hvdf_common::channel::Channel;
+pub use hvdf_common::record::Delete;
+pub use hvdf_common::store::{Slice, WriteError, Written};
+pub use hvdf_common::{
+    ChannelKey, ChannelName, FeedName, Outage, PartitionId, Period, Position, Refusal, Sample, SliceId, Timestamp,
+    TopicId, plugin,
+};
 pub use hvdf_runtime::settings::{self, Role, Settings};
 pub use hvdf_runtime::{AdminTask, ApiError, ErrorKind, HealthCheck, Params, Routers};
-pub use {anyhow, axum, bson, clap, serde_json};
+pub use {anyhow, axum, bson, clap, mongodb, serde_json};

@@ -119,7 +119,8 @@ async fn handle(State(edge): State<Arc<Edge>>, request: Request, next: Next) -> 
 fn own_route<'a>(matched: &'a MatchedPath, nested: Option<&NestedPath>) -> &'a str {
     let prefix = nested.map_or("", |nested| nested.as_str().trim_end_matches('/'));
     match matched.as_str().strip_prefix(prefix) {
-        Some("") => "/",
+        // axum joins the nested `/` to a prefix with or without its own slash.
+        Some("" | "//") => "/",
         Some(route) => route,
         None => matched.as_str(),
     }

@@ -26,15 +26,16 @@ const PARSED_FLOOR_BYTES: usize = 256 << 20;
 pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> Result<Parsed, Fault> {
     options.check()?;
     let text = text::decode_body(input, options)?;
-    let mut conventions = Conventions::default();
+    let (mut conventions, mut rejects_doubts) = (Conventions::default(), false);
     loop {
         let mut reading = Reading::new(options, arrival, conventions);
-
+        reading.rejects_doubts = rejects_doubts;
         reading.begin_window(text.len());
         Reader::new(options).read(&text, true, &mut reading)?;
-        match reading.second_thoughts(conventions)? {
-            Some(learned) => conventions = learned,
-            None => return Ok(reading.parsed),
+        match reading.second_thoughts(conventions) {
+            Ok(None) => return Ok(reading.parsed),
+            Ok(Some(learned)) => conventions = learned,
+            Err(_unsettled) => rejects_doubts = true,
         }
     }
 }
@@ -83,6 +84,8 @@ pub(crate) struct Reading<'a> {
 
     arrival: Timestamp,
     first_doubt: Option<Fault>,
+    /// Set once it is known that nothing in the input settles its doubts. Each is then a bad sample like any other.
+    rejects_doubts: bool,
     next_index: u32,
     window_bytes: usize,
     window_place: Place,
@@ -102,6 +105,7 @@ impl<'a> Reading<'a> {
 
             arrival,
             first_doubt: None,
+            rejects_doubts: false,
             next_index: 0,
             window_bytes: 0,
             window_place: Place::START,
@@ -130,6 +134,7 @@ impl<'a> Reading<'a> {
     }
 
     /// The conventions to read the input again with, if this pass needed them and has learned something.
+    /// Fails with the first doubt that remains.
     pub(crate) fn second_thoughts(&mut self, at_start: Conventions) -> Result<Option<Conventions>, Fault> {
         if (self.first_doubt.is_some() || self.has_assumed) && self.conventions != at_start {
             return Ok(Some(self.conventions));
@@ -216,7 +221,7 @@ impl<'a> Reading<'a> {
     pub(crate) fn reject(&mut self, parts: &[&[u8]], problem: &Problem, fault: Fault) -> Result<(), Fault> {
         self.discard();
         let index = self.take_index()?;
-        if problem.is_doubt {
+        if problem.is_doubt && !self.rejects_doubts {
             self.first_doubt.get_or_insert(fault);
             return Ok(());
         }

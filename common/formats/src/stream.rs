@@ -235,7 +235,11 @@ mod tests {
         let mut options = ReadOptions::default();
         (options.require_ts, options.guess_charset) = (true, true);
         options.set("format", format).unwrap();
-        let whole = read_samples(input, &options, Timestamp::MIN).map(|parsed| flattened(vec![parsed]));
+        // A stream is refused whole for a value that stays ambiguous.
+        let whole = read_samples(input, &options, Timestamp::MIN).and_then(|parsed| {
+            let doubt = parsed.rejects.iter().find(|reject| reject.fault.to_string().contains("ambiguous")).cloned();
+            doubt.map_or(Ok(flattened(vec![parsed])), |doubt| Err(doubt.fault))
+        });
         let streamed = Survey::in_windows(|| Ok(input), &options, window_bytes)
             .map(|survey| flattened(survey.samples(input).unwrap().map(Result::unwrap).collect()));
         (whole.map_err(|fault| fault.to_string()), streamed.map_err(|error| error.to_string()))

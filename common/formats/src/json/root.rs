@@ -75,7 +75,8 @@ impl Root<'_, '_> {
             match &self.values.out[key.clone()] {
                 b"ts" => self.time(&key, None)?,
                 b"_id" => {
-                    self.values.field(&key, 2)?;
+                    // An id that GET gave may hold the source, one level further down.
+                    self.values.field(&key, 1)?;
                     self.values.out.truncate(key.start - 1);
                 }
                 RESERVED_FIELD => {
@@ -197,6 +198,9 @@ impl Root<'_, '_> {
                 let text = str::from_utf8(&bytes[4..bytes.len() - 1]).unwrap_or_default();
                 match flat_field {
                     Some(field) => time.read_field(text.trim(), field, self.known),
+                    None if !time.has_pattern() && crate::time::is_decimal(text) => {
+                        Err(not_a_time("a number in quotes"))
+                    }
                     None => time.read_text(text, self.known),
                 }
             }

@@ -38,6 +38,13 @@ impl Layout {
         let names = &header.names;
         let is_export = header.names[header.time_column] == "ts"
             && (names[0] == "_id" || names.iter().any(|name| name.starts_with("data.")));
+        let has_date = names[header.time_column].eq_ignore_ascii_case("date") && header.clock_column.is_none();
+        if options.ts_field.is_none() && has_date && header::column_named(names, "time").is_some() {
+            return Err(Problem::rule(
+                "has both date and time, and time is no time of day: ts_field says which one counts",
+            )
+            .at(header.time_column));
+        }
         let source_column = match &options.source_field {
             None => header::column_named(names, "source"),
             Some(field) => Some(header::column_named(names, field).ok_or_else(|| {

@@ -80,6 +80,8 @@ pub(crate) struct TimeOptions {
 impl TimeOptions {
     pub(crate) fn set_precision(&mut self, value: &str) -> Result<(), &'static str> {
         self.precision = Some(match value {
+            "h" => Precision::Hours,
+            "m" => Precision::Minutes,
             "s" => Precision::Seconds,
             "ms" => Precision::Millis,
             "us" | "u" | "µs" => Precision::Micros,

@@ -38,6 +38,8 @@ impl Timestamp {
     pub(crate) fn from_count(count: i64, precision: Precision) -> Step<Self> {
         let millis = match precision {
             Precision::Millis => count,
+            Precision::Hours => count.saturating_mul(3_600_000),
+            Precision::Minutes => count.saturating_mul(60_000),
             Precision::Seconds => count.saturating_mul(1000),
             Precision::Micros => count / 1000,
             Precision::Nanos => count / 1_000_000,
@@ -51,11 +53,13 @@ impl Timestamp {
         let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
         let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
         let exponent = exponent.parse::<i32>().map_err(|_| out_of_range(text, precision))?;
-        let kept_digits = whole.len() as i64 + i64::from(exponent) + precision.power_of_ten();
+        let (factor, power_of_ten) = precision.scale();
+        let kept_digits = whole.len() as i64 + i64::from(exponent) + i64::from(power_of_ten);
         let kept_digits = kept_digits.clamp(0, mantissa.len() as i64 + 20) as usize;
         let digits = whole.bytes().chain(fraction.bytes()).chain(std::iter::repeat(b'0')).take(kept_digits);
         let millis = digits.fold(0_i64, |sum, digit| sum.saturating_mul(10).saturating_add(i64::from(digit & 0x0F)));
-        Self::checked(if text.starts_with('-') { -millis } else { millis }).ok_or_else(|| out_of_range(text, precision))
+        let millis = millis.saturating_mul(if text.starts_with('-') { -factor } else { factor });
+        Self::checked(millis).ok_or_else(|| out_of_range(text, precision))
     }
 
     #[inline]
@@ -78,6 +82,9 @@ impl fmt::Display for Timestamp {
 /// The unit of a time that is given as a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Precision {
+    /// Only InfluxDB 1 has hours and minutes.
+    Hours,
+    Minutes,
     Seconds,
     Millis,
     Micros,
@@ -85,18 +92,22 @@ pub(crate) enum Precision {
 }
 
 impl Precision {
-    /// One unit is ten to this power of milliseconds.
-    fn power_of_ten(self) -> i64 {
+    /// One unit is this many milliseconds: a factor, and a power of ten.
+    fn scale(self) -> (i64, i32) {
         match self {
-            Self::Seconds => 3,
-            Self::Millis => 0,
-            Self::Micros => -3,
-            Self::Nanos => -6,
+            Self::Hours => (36, 5),
+            Self::Minutes => (6, 4),
+            Self::Seconds => (1, 3),
+            Self::Millis => (1, 0),
+            Self::Micros => (1, -3),
+            Self::Nanos => (1, -6),
         }
     }
 
     fn names(self) -> (&'static str, &'static str) {
         match self {
+            Self::Hours => ("hours", "h"),
+            Self::Minutes => ("minutes", "m"),
             Self::Seconds => ("seconds", "s"),
             Self::Millis => ("milliseconds", "ms"),
             Self::Micros => ("microseconds", "us"),
@@ -109,8 +120,11 @@ impl Precision {
 fn out_of_range(number: &str, precision: Precision) -> Box<Problem> {
     const YEAR_2286_MILLIS: f64 = 1e13;
     let size = number.parse::<f64>().map_or(f64::INFINITY, f64::abs);
-    let is_plausible = |unit: &Precision| size * 10_f64.powi(unit.power_of_ten() as i32) < YEAR_2286_MILLIS;
-    let hint = match [Precision::Millis, Precision::Micros, Precision::Nanos].into_iter().find(is_plausible) {
+    let is_plausible = |unit: &Precision| size * 10_f64.powi(unit.scale().1) < YEAR_2286_MILLIS;
+    let hint = match [Precision::Seconds, Precision::Millis, Precision::Micros, Precision::Nanos]
+        .into_iter()
+        .find(is_plausible)
+    {
         Some(unit) => format!("; it is probably {}, which need precision={}", unit.names().0, unit.names().1),
         None => String::new(),
     };

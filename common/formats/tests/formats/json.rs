@@ -82,6 +82,7 @@ fn what_cannot_be_stored_faithfully_is_refused_by_name() {
         (r#"{v:"\ud800"}"#, "surrogate"),
         ("{_hvdf:1}", "_hvdf"),
         ("42", "must be a document, not a number"),
+        ("{ts:'1'}", "a number in quotes"),
         ("{ts:null}", "ts must be a number"),
     ] {
         refused(text, "", Rule, part);
@@ -116,6 +117,12 @@ fn a_bad_sample_leaves_its_neighbours() {
 }
 
 #[test]
+fn an_ambiguous_time_leaves_its_neighbours() {
+    let parsed = read("[{ts:'03/04/2024'}, {ts:2}]", &options("")).unwrap();
+    assert_eq!((texts(&parsed), parsed.rejects.len()), (vec![r#"{"ts":2}"#.to_owned()], 1));
+}
+
+#[test]
 fn a_broken_line_leaves_the_other_lines() {
     let parsed = read(b"{ts:1}\n{ts:2,data:\n{ts:3}\r\n{s:'\xFF'}\n{ts:5}\n", &options("")).unwrap();
     assert_eq!(texts(&parsed), [r#"{"ts":1}"#, r#"{"ts":3}"#, r#"{"ts":5}"#]);
@@ -133,6 +140,7 @@ fn the_parts_of_a_broken_document_are_not_taken_for_samples() {
 fn depth_size_and_count_are_bounded() {
     let nested = |levels: usize, leaf: &str| format!("{}{leaf}{}", "{a:".repeat(levels), "}".repeat(levels));
     assert_eq!(samples(nested(64, "{$date:{$numberLong:'1'}}"), "").len(), 1);
+    assert_eq!(samples(format!("{{_id:{}}}", nested(64, "1")), "").len(), 1);
     refused(nested(65, "1"), "", TooLarge, "64 levels");
     refused(format!("{{a:{}", "[".repeat(100_000)), "", TooLarge, "64 levels");
     refused(format!("{{a:'{}'}}", "x".repeat(4 << 20)), "", TooLarge, "4194304 bytes");

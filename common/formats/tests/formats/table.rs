@@ -96,6 +96,7 @@ fn a_bad_header_names_the_option_or_the_column() {
     refused("ts,v\n1,2", "format=csv&source_field=host", Rule, "no column \"host\"");
     refused("ts,v,v\n1,2,3", CSV, Rule, "line 1, column 3: the header has two columns named \"v\"");
     refused(format!("ts,{}", "v".repeat(1025)), CSV, TooLarge, "1024 bytes");
+    refused("date,time\n2024-03-04,1709528760000", CSV, Rule, "ts_field says which");
     refused("ts,$v\n1,2", CSV, Rule, "cannot start with $");
     refused("1,2,3\nts,v,w\n4,5,6", CSV, Rule, "no header");
     refused("\n", CSV, Syntax, "empty");

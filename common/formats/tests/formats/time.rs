@@ -20,6 +20,8 @@ fn a_number_is_cut_off_at_the_millisecond() {
         ("-100.9", "", -100),
         ("1.5e3", "", 1500),
         ("1.001", "precision=s", 1001),
+        ("2", "precision=m", 120_000),
+        ("-1.5", "precision=h", -5_400_000),
         ("1700000000123456789", "precision=ns", 1_700_000_000_123),
         ("17000000001234567890", "precision=ns", 17_000_000_001_234),
         ("{$numberLong: '2000'}", "precision=us", 2),

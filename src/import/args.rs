@@ -1,0 +1,134 @@
+//! The flags of `hvdf import`. Those that say how to read a file are the parameters of a POST, with dashes.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+use hvdf_common::{ChannelName, FeedName, NameError};
+use hvdf_formats::{Fault, ReadOptions};
+
+use super::client::ServerArgs;
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Every file is checked before any is loaded. An interrupted import can be run again: nothing is stored twice."
+)]
+pub(crate) struct Args {
+    /// Where the samples go. For line protocol FEED alone makes each measurement a channel
+    #[arg(value_name = "FEED/CHANNEL", value_parser = parse_target)]
+    pub(super) target: Target,
+    /// JSON, NDJSON, CSV, TSV or line protocol, plain or compressed with gzip or zstd; - or none is standard input
+    #[arg(value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub(super) files: Vec<PathBuf>,
+    #[command(flatten)]
+    pub(super) server: ServerArgs,
+    /// Load the good rows of a file that has bad ones
+    #[arg(long)]
+    pub(super) skip_bad_rows: bool,
+    #[command(flatten)]
+    pub(super) reading: ReadingArgs,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Reading")]
+pub(super) struct ReadingArgs {
+    /// json, ndjson, csv, tsv or lp [default: by the extension, else by the content]
+    #[arg(long)]
+    pub(super) format: Option<String>,
+    /// The column or field that holds the time
+    #[arg(long, value_name = "NAME")]
+    ts_field: Option<String>,
+    /// The column or field that holds the source
+    #[arg(long, value_name = "NAME")]
+    source_field: Option<String>,
+    /// The source of samples that have none
+    #[arg(long, allow_negative_numbers = true)]
+    source: Option<String>,
+    /// The zone of times that name none, as Europe/Paris or -05:00 [default: UTC]
+    #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
+    tz: Option<String>,
+    /// earlier or later: which instant a time means that a clock change repeats or skips
+    #[arg(long, value_name = "WHICH")]
+    dst: Option<String>,
+    /// dmy, mdy, excel, or a pattern such as '%d/%m/%Y %H:%M'
+    #[arg(long, value_name = "FORMAT")]
+    ts_format: Option<String>,
+    /// The unit of times that are numbers: s, ms, us or ns [default: ms; for line protocol ns]
+    #[arg(long, value_name = "UNIT")]
+    precision: Option<String>,
+    /// comma, semicolon, tab or another sign [default: by the header]
+    #[arg(long)]
+    delimiter: Option<String>,
+    /// point or comma: the mark before a fraction [default: by the numbers]
+    #[arg(long, value_name = "MARK")]
+    decimal: Option<String>,
+    /// The encoding, where it is not UTF-8, UTF-16 or Windows-1252
+    #[arg(long)]
+    charset: Option<String>,
+}
+
+impl ReadingArgs {
+    pub(super) fn options(&self) -> Result<ReadOptions, Fault> {
+        let mut options = ReadOptions::default();
+        // The time of arrival would differ when the import is run again.
+        options.require_ts = true;
+        for (name, value) in [
+            ("format", &self.format),
+            ("ts_field", &self.ts_field),
+            ("source_field", &self.source_field),
+            ("source", &self.source),
+            ("tz", &self.tz),
+            ("dst", &self.dst),
+            ("ts_format", &self.ts_format),
+            ("precision", &self.precision),
+            ("delimiter", &self.delimiter),
+            ("decimal", &self.decimal),
+            ("charset", &self.charset),
+        ] {
+            value.as_ref().map_or(Ok(()), |value| options.set(name, value))?;
+        }
+        Ok(options)
+    }
+}
+
+/// Spells the options that a message names as flags: `ts_format=dmy` becomes `--ts-format=dmy`. Quoted text, which
+/// is the user's own, stays as it is.
+pub(super) fn with_flags(message: &str) -> String {
+    let respell = |word: &str| match word.split_once('=').unwrap_or((word, "")) {
+        (name, value)
+            if ReadOptions::NAMES.contains(&name) && (name.contains('_') || name == "charset" || !value.is_empty()) =>
+        {
+            format!("--{}{}", name.replace('_', "-"), &word[name.len()..])
+        }
+        _ => word.to_owned(),
+    };
+    let unquoted = |(index, part): (usize, &str)| match index % 2 {
+        0 => part.split(' ').map(respell).collect::<Vec<_>>().join(" "),
+        _ => part.to_owned(),
+    };
+    message.split('"').enumerate().map(unquoted).collect::<Vec<_>>().join("\"")
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Target {
+    pub(super) feed: FeedName,
+    pub(super) channel: Option<ChannelName>,
+}
+
+fn parse_target(text: &str) -> Result<Target, NameError> {
+    let (feed, channel) = text.split_once('/').map_or((text, None), |(feed, channel)| (feed, Some(channel)));
+    Ok(Target { feed: FeedName::new(feed)?, channel: channel.map(ChannelName::new).transpose()? })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::with_flags;
+
+    #[test]
+    fn options_become_flags_outside_quotes() {
+        let message = "source is \"a ts_field b\": ts_format=dmy or dst=later; ts_field names another";
+        assert_eq!(
+            with_flags(message),
+            "source is \"a ts_field b\": --ts-format=dmy or --dst=later; --ts-field names another"
+        );
+    }
+}

@@ -1,0 +1,155 @@
+//! Posts samples to ingest, and returns once they are readable.
+//!
+//! Every request has an idempotency key, so sending one again is always safe, whatever became of the first.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use hvdf_runtime::ErrorKind;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::blocking::Response;
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
+use reqwest::{StatusCode, Url};
+
+/// How long one request is tried again before the command gives up.
+const PATIENCE: Duration = Duration::from_secs(300);
+/// The same for a server that has never answered, whose address is more likely wrong.
+const FIRST_CONTACT_PATIENCE: Duration = Duration::from_secs(2);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct ServerArgs {
+    /// The address of ingest, or of a gateway or server in front of it
+    #[arg(long, default_value = "http://127.0.0.1:8080", value_parser = parse_url)]
+    url: Url,
+    /// A token with write access to the feed
+    #[arg(long, env = "HVDF_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+}
+
+fn parse_url(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.query().is_none());
+    url.ok_or("write it as http://HOST:PORT")
+}
+
+/// Why samples were not stored, or may not have been.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PostError {
+    /// Nothing of the request was stored.
+    #[error("the server answered {status}: {}", errors.join("; "))]
+    Refused { status: StatusCode, errors: Vec<String> },
+    /// The samples named became dead letters, and the others are stored.
+    #[error("{}", .0.join("; "))]
+    DeadLetters(Vec<String>),
+    /// The request may or may not have been stored.
+    #[error("gave up on {url}: {cause}")]
+    GaveUp { url: String, cause: String },
+}
+
+pub(crate) struct Client {
+    http: reqwest::blocking::Client,
+    /// The root of the API, without a final slash.
+    url: String,
+    /// The same without credentials, for messages.
+    shown_url: String,
+    has_had_answer: bool,
+}
+
+/// A failure that another try may cure.
+struct Setback {
+    cause: String,
+    retry_after: Option<Duration>,
+}
+
+impl Client {
+    pub(crate) fn new(args: &ServerArgs) -> anyhow::Result<Self> {
+        let mut headers = HeaderMap::new();
+        if let Some(token) = &args.token {
+            let value = HeaderValue::from_str(&format!("Bearer {}", token.trim()));
+            let mut value =
+                value.map_err(|_| anyhow::anyhow!("the token has a character that a header cannot hold"))?;
+            value.set_sensitive(true);
+            headers.insert(AUTHORIZATION, value);
+        }
+        // A redirect would turn the POST into a GET, whose 200 would pass for success.
+        let builder = reqwest::blocking::Client::builder().redirect(reqwest::redirect::Policy::none());
+        Ok(Self {
+            http: builder.default_headers(headers).timeout(REQUEST_TIMEOUT).build()?,
+            url: args.url.as_str().trim_end_matches('/').to_owned(),
+            shown_url: args.url.origin().ascii_serialization(),
+            has_had_answer: false,
+        })
+    }
+
+    /// Posts `body`, one sample a line. `on_setback` is told why, when the first try has to be repeated.
+    pub(crate) fn post(
+        &mut self,
+        feed: &str,
+        channel: &str,
+        key: u128,
+        body: &[u8],
+        on_setback: impl Fn(&str),
+    ) -> Result<(), PostError> {
+        let url = format!("{}/feed/{feed}/{}/data?wait=true", self.url, utf8_percent_encode(channel, NON_ALPHANUMERIC));
+        let started = Instant::now();
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let Some(setback) = self.try_post(&url, key, body)? else { return Ok(()) };
+            if started.elapsed() > if self.has_had_answer { PATIENCE } else { FIRST_CONTACT_PATIENCE } {
+                return Err(PostError::GaveUp { url: self.shown_url.clone(), cause: setback.cause });
+            }
+            if pause == FIRST_PAUSE && self.has_had_answer {
+                on_setback(&setback.cause);
+            }
+            thread::sleep(setback.retry_after.unwrap_or(pause).min(LONGEST_PAUSE));
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    }
+
+    fn try_post(&mut self, url: &str, key: u128, body: &[u8]) -> Result<Option<Setback>, PostError> {
+        let request =
+            self.http.post(url).header(CONTENT_TYPE, "application/x-ndjson").header("Prefer", "return=minimal");
+        let response = match request.header("Idempotency-Key", format!("{key:032x}")).body(body.to_vec()).send() {
+            Ok(response) => response,
+            Err(error) => {
+                let cause = anyhow::Error::new(error).root_cause().to_string();
+                let hint =
+                    if self.has_had_answer { "" } else { "; is hvdf running there? --url names another address" };
+                return Ok(Some(Setback { cause: cause + hint, retry_after: None }));
+            }
+        };
+        self.has_had_answer = true;
+        let status = response.status();
+        let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+        let setback = |cause| Ok(Some(Setback { cause, retry_after: seconds.map(Duration::from_secs) }));
+        match status.as_u16() {
+            204 => Ok(None),
+            202 => setback("the samples are queued, and no writer has stored them yet".to_owned()),
+            408 | 429 | 502..=504 => {
+                setback(format!("the server answered {status}: {}", ErrorBody::of(response).errors.join("; ")))
+            }
+            _ => match ErrorBody::of(response) {
+                body if body.error_type == ErrorKind::DeadLettered.name() => Err(PostError::DeadLetters(body.errors)),
+                body => Err(PostError::Refused { status, errors: body.errors }),
+            },
+        }
+    }
+}
+
+#[derive(serde::Deserialize)]
+struct ErrorBody {
+    #[serde(rename = "_errorType")]
+    error_type: String,
+    errors: Vec<String>,
+}
+
+impl ErrorBody {
+    fn of(response: Response) -> Self {
+        const MAX_BYTES: u64 = 1 << 20;
+        serde_json::from_reader(std::io::BufReader::new(std::io::Read::take(response, MAX_BYTES))).unwrap_or_else(
+            |_| Self { error_type: String::new(), errors: vec!["not an answer of hvdf; check --url".to_owned()] },
+        )
+    }
+}

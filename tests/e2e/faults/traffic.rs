@@ -5,7 +5,7 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -112,15 +112,16 @@ impl<'a> Traffic<'a> {
         // Each try goes to the other ingest.
         let mut ingests = self.ingests.iter().cycle().skip(request as usize % 2);
         let mut insist = || {
-            let answer = poll_for(DEADLINE * 2, || {
-                let post =
-                    ingests.next()?.request("POST", &path).header("Idempotency-Key", format!("request-{request}"));
-                let answer =
-                    post.body(body.clone()).try_call().ok().filter(|reply| ![429, 503].contains(&reply.status));
-                self.retried.fetch_add(answer.is_none().into(), Relaxed);
-                answer
-            });
-            answer.expect("no ingest took the request").expect(200).text
+            let started = Instant::now();
+            loop {
+                let post = ingests.next().unwrap().request("POST", &path).body(body.clone());
+                match post.header("Idempotency-Key", format!("request-{request}")).try_call() {
+                    Ok(reply) if ![429, 503].contains(&reply.status) => return reply.expect(200).text,
+                    refusal => assert!(started.elapsed() < DEADLINE * 2, "no ingest takes the request: {refusal:?}"),
+                }
+                self.retried.fetch_add(1, Relaxed);
+                std::thread::sleep(PAUSE);
+            }
         };
         let ids = insist();
         self.acknowledged.fetch_add(1, Relaxed);

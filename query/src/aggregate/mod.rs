@@ -89,7 +89,8 @@ fn stages(number: Document, source_path: Option<&str>, accumulators: Document) -
         Some(path) => doc! { merge::NUMBER: number, merge::SOURCE: { "$ifNull": [format!("${path}"), Bson::Null] } },
         None => number,
     };
-    let mut group = doc! { "_id": id };
+    // Needing the whole document keeps MongoDB from first copying out the fields, which costs more than it saves.
+    let mut group = doc! { "_id": id, "whole": { "$first": { "$type": "$$ROOT" } } };
     group.extend(accumulators);
     vec![doc! { "$group": group }, doc! { "$sort": { "_id": 1 } }]
 }

@@ -3,6 +3,7 @@
 mod aggregate;
 mod catalogue;
 mod config;
+mod console;
 mod data;
 mod dead_letters;
 mod latest;
@@ -39,4 +40,5 @@ pub(crate) fn router(reader: Reader) -> Router {
         .route("/feed/{feed}/{channel}/dead-letters", get(dead_letters::get))
         .route("/feed/{feed}/{channel}/latest", get(latest::get))
         .with_state(reader)
+        .merge(console::router())
 }

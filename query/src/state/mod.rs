@@ -30,6 +30,8 @@ pub(crate) struct ChannelState {
     topic: Option<String>,
     /// The configuration in effect.
     config: Value,
+    /// The time that one rollup covers. Null where the channel keeps raw samples.
+    rollup_period_ms: Option<i64>,
     #[serde(flatten)]
     stored: Stored,
     /// The live writers of its pool.
@@ -143,6 +145,7 @@ impl ChannelState {
             exists: record.revision.is_some() || record.config.is_some() || !slices.is_empty(),
             topic: reader.context.topic_of(key).ok().map(|topic| topic.to_string()),
             config: channel.as_ref().map(|channel| channel.config.clone()).or_else(stored_config).unwrap_or_default(),
+            rollup_period_ms: channel.as_ref().and_then(|channel| Some(channel.storage.rollup()?.period.millis())),
             warnings: channel.as_ref().map(|channel| warnings(channel, &slices)).unwrap_or_default(),
             stored: Stored::read(reader, key, channel, slices).await?,
             losses: record.losses.iter().map(loss).collect(),

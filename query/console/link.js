@@ -1,0 +1,30 @@
+// What the page shows is all in its address, so that the address is the link to share.
+
+/**
+ * @typedef {object} View
+ * @property {string} [feed]
+ * @property {string} [channel]
+ * @property {string} [from] As the API takes it: milliseconds, RFC 3339 or `now-1h`.
+ * @property {string} [to]
+ * @property {string} [tab]
+ * @property {string[]} field Paths as the API takes them.
+ * @property {string[]} source Each as JSON.
+ */
+
+/** @returns {View} */
+export function currentView() {
+  const params = new URLSearchParams(location.hash.slice(1));
+  const singles = ["feed", "channel", "from", "to", "tab"].map((name) => [name, params.get(name) || undefined]);
+  return { ...Object.fromEntries(singles), field: params.getAll("field"), source: params.getAll("source") };
+}
+
+/** @type {(view: Partial<View>) => string} */
+export function linkTo(view) {
+  const pairs = Object.entries(view).flatMap(([name, values]) => [values ?? []].flat().map((value) => [name, value]));
+  return `#${new URLSearchParams(pairs)}`;
+}
+
+/** @type {(change: Partial<View>) => void} */
+export function go(change) {
+  location.hash = linkTo({ ...currentView(), ...change });
+}

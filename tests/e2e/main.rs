@@ -24,3 +24,5 @@ mod original_databases;
 mod own_plugins;
 mod rollups;
 mod tasks;
+mod reading;
+mod id_clashes;

@@ -12,8 +12,10 @@ use hvdf::plugin::{
     Verdict,
 };
 use hvdf::serde_json::{Value, json};
-use hvdf::{AdminTask, ApiError, App, ChannelKey, Outage, Params, Sample, SliceId, Timestamp, async_trait};
-use hvdf_common::{Position, record::Delete, store::Slice};
+use hvdf::{
+    AdminTask, ApiError, App, ChannelKey, Delete, Outage, Params, Position, Sample, Slice, SliceId, Timestamp,
+    async_trait,
+};
 
 fn main() -> ExitCode {
     let mut app = App::new();

@@ -3,7 +3,7 @@
 use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue};
 use cel::{Context, ExecutionError, IdedExpr, ParseErrors};
 
-use super::{ENVIRONMENT, Expression, arithmetic};
+use super::{ENVIRONMENT, Expression, arithmetic, patterns};
 use crate::excerpt::shortened;
 
 const MAX_BRACKETS: u16 = 32;
@@ -50,6 +50,7 @@ impl Walk {
             Expr::Call(call) => {
                 check_function(call)?;
                 arithmetic::redirect(call);
+                patterns::redirect(call)?;
                 let target = call.target.as_deref_mut().filter(|target| !is_namespace(target));
                 target.into_iter().chain(&mut call.args).collect()
             }

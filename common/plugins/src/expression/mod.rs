@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod compile;
+mod patterns;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -22,7 +23,7 @@ const WHOLE_SAMPLE: &str = "sample";
 
 static ENVIRONMENT: LazyLock<Arc<Env>> = LazyLock::new(|| {
     let mut environment = Env::stdlib();
-    for extension in [extensions::strings, extensions::math, arithmetic::extension] {
+    for extension in [extensions::strings, extensions::math, arithmetic::extension, patterns::extension] {
         environment.add_extension(extension).expect("the extensions declare different functions");
     }
     Arc::new(environment)

@@ -40,6 +40,7 @@ fn other_values_pass_through() {
         ("data.at + duration('1s')", Some(bson!(bson::DateTime::from_millis(1000)))),
         ("source == null && !has(sample.debug) && !has(data.v)", Some(bson!(true))),
         ("sample['data.i']", Some(bson!(0))),
+        ("data.s.matches('^1 ') && !matches(data.s, '^2') && 'x'.matches(type)", Some(bson!(true))),
         ("data.?v", None),
         ("data.?v.orValue(1) + 0.5", Some(bson!(1.5))),
     ] {
@@ -52,6 +53,7 @@ fn a_fault_names_its_cause() {
     for (source, expected) in [
         ("data.i +", "line 1, column 9"),
         ("", "not a CEL expression"),
+        ("true || data.s.matches('(')", "regular expression: unclosed group"),
         ("nope(1)", "nope()"),
         ("data.s.nope()", "nope()"),
         ("math.nope(1)", "nope()"),

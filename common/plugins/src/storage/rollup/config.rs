@@ -47,7 +47,7 @@ pub(super) fn build(config: Config, setup: &Setup<'_>) -> Result<Arc<dyn Storage
     });
     let shape = RollupShape { period: config.document_period, fields: results.collect() };
     let options = compression_options(config.compression);
-    Ok(Arc::new(Rollup { shape, fields, ids, options, turn: Default::default() }))
+    Ok(Arc::new(Rollup { shape, fields, ids, options, turn: Default::default(), document_bytes: Default::default() }))
 }
 
 pub(super) fn add_operation(fields: &mut Vec<Field>, operation: &Arc<dyn RollupOp>) -> Result<(), String> {

@@ -5,7 +5,7 @@
 
 use bson::oid::ObjectId;
 use bson::{Bson, Document, doc};
-use hvdf_common::{BOOKKEEPING_FIELD, PartitionId, Position};
+use hvdf_common::{BOOKKEEPING_FIELD, PartitionId, Position, Sample};
 use serde::{Deserialize, Serialize};
 
 const DELETES_KEPT: usize = 16;
@@ -70,6 +70,11 @@ impl RollupDocument {
     /// Whether the sample at this position has been dealt with.
     pub(super) fn includes(&self, position: Position) -> bool {
         guard_is_on() && self.position_of(position.partition).is_some_and(|kept| kept >= position)
+    }
+
+    /// How many of these samples, which come in order from one partition, it includes.
+    pub(super) fn included(&self, samples: &[&Sample]) -> usize {
+        samples.partition_point(|sample| self.includes(sample.position()))
     }
 
     pub(super) fn advance(&mut self, position: Position) {

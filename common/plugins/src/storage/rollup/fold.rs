@@ -30,7 +30,7 @@ pub(super) struct Folded {
 
 /// Adds the samples that the document does not include yet. They come from one partition, in order.
 pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[&Sample]) -> Folded {
-    let mut samples = samples[samples.partition_point(|sample| stored.includes(sample.position()))..].to_vec();
+    let mut samples = samples[stored.included(samples)..].to_vec();
     let Some(last) = samples.last().map(|sample| sample.position()) else {
         return Folded { changed: None, refused: Vec::new() };
     };

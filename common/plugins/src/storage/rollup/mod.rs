@@ -11,6 +11,7 @@ mod fold;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -28,8 +29,11 @@ use crate::path;
 use document::RollupDocument;
 use fold::{Field, Folded, fold};
 
-/// Documents that are read, folded and written together.
+/// Documents are read, folded and written in chunks of at most this many, and about this many bytes.
 const CHUNK_DOCUMENTS: usize = 1000;
+const CHUNK_BYTES: usize = 4 << 20;
+/// The chunk that finds out how large a channel's documents are.
+const FIRST_CHUNK_DOCUMENTS: usize = 32;
 /// Leaves room for the command around it below MongoDB's 16 MiB.
 const MAX_STATEMENT_BYTES: usize = 15 << 20;
 /// Lost races in a row, after which the writer takes the batch back and looks at its partition again.
@@ -47,6 +51,8 @@ struct Rollup {
     options: Document,
     /// First attempts share it, and a later one holds it alone: no other partition of this process can then win again.
     turn: RwLock<()>,
+    /// The size of the latest chunk's largest document; 0 before the first.
+    document_bytes: AtomicUsize,
 }
 
 /// The samples of a batch that belong in one document.
@@ -58,17 +64,15 @@ struct Group<'a> {
 }
 
 impl Group<'_> {
-    fn refusals(&self, reason: &str, stored: Option<&RollupDocument>) -> impl Iterator<Item = Refusal> {
-        let new =
-            self.samples.iter().filter(move |sample| !stored.is_some_and(|held| held.includes(sample.position())));
-        new.map(move |sample| sample.refusal(format!("its rollup cannot be stored: {reason}")))
+    fn refusals(&self, reason: &str) -> impl Iterator<Item = Refusal> {
+        self.samples.iter().map(move |sample| sample.refusal(format!("its rollup cannot be stored: {reason}")))
     }
 }
 
-/// A document's write, and what it was made from.
+/// A document's write, and the samples that it adds.
 struct Write<'a> {
     group: Group<'a>,
-    stored: RollupDocument,
+    replaces: bool,
     statement: Vec<u8>,
 }
 
@@ -77,7 +81,7 @@ impl Storage for Rollup {
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {
         let mut groups = self.group(samples);
         while !groups.is_empty() {
-            let chunk = groups.drain(..groups.len().min(CHUNK_DOCUMENTS)).collect();
+            let chunk = groups.drain(..groups.len().min(self.chunk_documents())).collect();
             self.store_chunk(slice, chunk, refusals).await?;
         }
         Ok(())
@@ -91,7 +95,7 @@ impl Storage for Rollup {
         let id = RawBson::try_from(delete.id.clone())?;
         let _turn = self.turn.write().await;
         for round in 0..MAX_ROUNDS {
-            let stored = read(slice, &[&id]).await?.pop().filter(|stored| stored.exists);
+            let stored = Some(document_of(&id, &read(slice, &[&id]).await?)?).filter(|stored| stored.exists);
             let Some(changed) = stored.and_then(|stored| stored.after_delete(delete.request, position)) else {
                 return Ok(());
             };
@@ -109,7 +113,8 @@ impl Storage for Rollup {
     }
 
     async fn holds(&self, slice: &Slice, sample: &Sample) -> Result<bool, Outage> {
-        Ok(read(slice, &[&self.id_of(sample)]).await?.iter().any(|stored| stored.includes(sample.position())))
+        let id = self.id_of(sample);
+        Ok(document_of(&id, &read(slice, &[&id]).await?)?.includes(sample.position()))
     }
 
     fn id_factory(&self) -> &dyn IdFactory {
@@ -161,6 +166,11 @@ impl Rollup {
         groups
     }
 
+    fn chunk_documents(&self) -> usize {
+        let fitting = CHUNK_BYTES.checked_div(self.document_bytes.load(Ordering::Relaxed));
+        fitting.unwrap_or(FIRST_CHUNK_DOCUMENTS).clamp(1, CHUNK_DOCUMENTS)
+    }
+
     async fn store_chunk(&self, slice: &Slice, groups: Vec<Group<'_>>, refusals: &dyn Refusals) -> Result<(), Outage> {
         let shared_turn = self.turn.read().await;
         let mut groups = self.attempt(slice, groups, refusals).await?;
@@ -186,11 +196,17 @@ impl Rollup {
         groups: Vec<Group<'a>>,
         refusals: &dyn Refusals,
     ) -> Result<Vec<Group<'a>>, Outage> {
-        let stored = read(slice, &groups.iter().map(|group| &group.id).collect::<Vec<_>>()).await?;
-        let mut refused = Vec::new();
-        let writes =
-            groups.into_iter().zip(stored).filter_map(|(group, stored)| self.prepare(group, stored, &mut refused));
-        let (updates, inserts): (Vec<_>, Vec<_>) = writes.partition(|write| write.stored.exists);
+        let found = read(slice, &groups.iter().map(|group| &group.id).collect::<Vec<_>>()).await?;
+        let (mut writes, mut refused) = (Vec::new(), Vec::new());
+        for group in groups {
+            let stored = document_of(&group.id, &found)?;
+            writes.extend(self.prepare(group, &stored, &mut refused));
+        }
+        let largest = found.0.values().map(|stored| stored.as_bytes().len());
+        let largest = largest.chain(writes.iter().map(|write| write.statement.len())).max();
+        self.document_bytes.store(largest.unwrap_or(0), Ordering::Relaxed);
+        drop(found);
+        let (updates, inserts): (Vec<_>, Vec<_>) = writes.into_iter().partition(|write| write.replaces);
         // The writes move the positions past these samples, so no replay would refuse them again.
         refuse(refusals, std::mem::take(&mut refused)).await?;
 
@@ -202,13 +218,13 @@ impl Rollup {
         let mut again = Vec::new();
         for (writes, errors) in [(inserts, inserted.errors), (updates, updated.errors)] {
             let mut errors = errors.into_iter().peekable();
-            for (index, Write { group, stored, .. }) in writes.into_iter().enumerate() {
+            for (index, Write { group, replaces, .. }) in writes.into_iter().enumerate() {
                 match errors.next_if(|error| error.index == index) {
-                    Some(error) if error.is_duplicate_key() && !stored.exists => {
+                    Some(error) if error.is_duplicate_key() && !replaces => {
                         again.push(Group { duplicate: Some(error.to_string()), ..group });
                     }
-                    Some(error) => refused.extend(group.refusals(&error.to_string(), Some(&stored))),
-                    None if missed && stored.exists => again.push(group),
+                    Some(error) => refused.extend(group.refusals(&error.to_string())),
+                    None if missed && replaces => again.push(group),
                     None => {}
                 }
             }
@@ -217,13 +233,14 @@ impl Rollup {
         Ok(again)
     }
 
-    fn prepare<'a>(&self, mut group: Group<'a>, stored: RollupDocument, all: &mut Vec<Refusal>) -> Option<Write<'a>> {
+    fn prepare<'a>(&self, mut group: Group<'a>, stored: &RollupDocument, all: &mut Vec<Refusal>) -> Option<Write<'a>> {
         // Rollups are hidden and never removed, so a duplicate that is not there was one in a user's unique index.
         if let Some(reason) = group.duplicate.take().filter(|_| !stored.exists) {
-            all.extend(group.refusals(&reason, None));
+            all.extend(group.refusals(&reason));
             return None;
         }
-        let Folded { changed, refused } = fold(&self.fields, &stored, &group.samples);
+        let Folded { changed, refused } = fold(&self.fields, stored, &group.samples);
+        group.samples.drain(..stored.included(&group.samples));
         if !refused.is_empty() {
             // A dead letter stays one, whatever a later attempt would make of it.
             let positions: HashSet<_> = refused.iter().map(|refusal| refusal.position).collect();
@@ -231,11 +248,13 @@ impl Rollup {
             all.extend(refused);
         }
         let reason = match changed?.into_statement() {
-            Ok(statement) if statement.len() <= MAX_STATEMENT_BYTES => return Some(Write { group, stored, statement }),
+            Ok(statement) if statement.len() <= MAX_STATEMENT_BYTES => {
+                return Some(Write { group, replaces: stored.exists, statement });
+            }
             Ok(_) => "it would be larger than MongoDB can hold".to_owned(),
             Err(error) => error.to_string(),
         };
-        all.extend(group.refusals(&reason, Some(&stored)));
+        all.extend(group.refusals(&reason));
         None
     }
 }
@@ -244,15 +263,17 @@ fn statements<'a>(writes: &'a [Write<'_>]) -> Vec<&'a [u8]> {
     writes.iter().map(|write| &write.statement[..]).collect()
 }
 
-/// The document of each id, in order: the stored one, or else a new one.
-async fn read(slice: &Slice, ids: &[&RawBson]) -> Result<Vec<RollupDocument>, Outage> {
+async fn read(slice: &Slice, ids: &[&RawBson]) -> Result<Found, Outage> {
     let asked: Vec<_> = ids.iter().flat_map(|id| [Some((*id).clone()), id_of_the_original(id)]).flatten().collect();
-    let found = Found::read(slice, &asked).await?;
-    let document = |id: &RawBson| match found.get(id).or_else(|| found.get(&id_of_the_original(id)?)) {
+    Found::read(slice, &asked).await
+}
+
+/// The stored document of an id, or else a new one.
+fn document_of(id: &RawBson, found: &Found) -> bson::error::Result<RollupDocument> {
+    match found.get(id).or_else(|| found.get(&id_of_the_original(id)?)) {
         Some(stored) => RollupDocument::read(Document::try_from(&**stored)?),
         None => Bson::try_from(id.clone()).map(RollupDocument::new),
-    };
-    Ok(ids.iter().map(|id| document(id)).collect::<Result<_, _>>()?)
+    }
 }
 
 /// The original left `source` out of the id of a rollup of samples without one.

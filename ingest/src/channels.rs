@@ -24,9 +24,11 @@ impl Ingest {
         if let Ok(channel) = self.channel_in_memory(key) {
             return Ok(channel);
         }
-        let (directory, reloaded) = (directory.clone(), key.clone());
-        let reload = tokio::spawn(async move { directory.reload(&reloaded).await });
-        tokio::time::timeout(RELOAD_PATIENCE, reload).await.ok();
+        if let Ok(permit) = self.reloads.clone().try_acquire_owned() {
+            let (directory, key) = (directory.clone(), key.clone());
+            let reload = tokio::spawn(async move { (directory.reload(&key).await, permit) });
+            tokio::time::timeout(RELOAD_PATIENCE, reload).await.ok();
+        }
         self.channel_in_memory(key)
     }
 

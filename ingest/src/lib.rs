@@ -36,8 +36,9 @@ use crate::topics::Topics;
 use crate::wait::Poller;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
-/// One round of upkeep in this many also sees to what is idle.
+/// One round of upkeep in this many also checks the topics that are not in use.
 const ROUNDS_A_SWEEP: u64 = 120;
+const RELOADS_AT_ONCE: usize = 16;
 
 struct Ingest {
     context: Context,
@@ -48,6 +49,8 @@ struct Ingest {
     uniques: UniqueCounter,
     /// Bounds the heavy steps that run at once, and with them the memory that decompressing and parsing take.
     cores: Arc<Semaphore>,
+    /// Bounds the reads of MongoDB that refused requests cause.
+    reloads: Arc<Semaphore>,
     telemetry: Telemetry,
 }
 
@@ -62,6 +65,7 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
         poller: Poller::start(context.store().clone()),
         uniques: UniqueCounter::new(),
         cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(2, usize::from).max(2))),
+        reloads: Arc::new(Semaphore::new(RELOADS_AT_ONCE)),
         telemetry: Telemetry::new(),
         context: context.clone(),
     });
@@ -84,15 +88,12 @@ async fn keep_up(ingest: Weak<Ingest>) {
     let mut resumer = Resumer::default();
     for round in 1.. {
         let Some(ingest) = ingest.upgrade() else { return };
-        let sweeps = round % ROUNDS_A_SWEEP == 0;
         telemetry::in_flight(ingest.budget.used_bytes());
         resumer.look(&ingest);
-        if let Err(outage) = ingest.topics.refresh(sweeps).await {
+        if let Err(outage) = ingest.topics.refresh(round % ROUNDS_A_SWEEP == 0).await {
             tracing::debug!("cannot check the topics: {outage}");
         }
-        if sweeps {
-            ingest.topics.admin.rest();
-        }
+        ingest.topics.admin.retire_client();
         drop(ingest);
         tokio::time::sleep(UPKEEP_INTERVAL).await;
     }

@@ -13,6 +13,8 @@ use crate::budget::{Budget, Room};
 
 /// What a request costs beside its payload, so that the budget also bounds how many there are.
 pub(crate) const REQUEST_BYTES: usize = 1024;
+/// How much is allocated on the word of a `Content-Length` alone.
+const TRUSTED_LENGTH_BYTES: usize = 1 << 20;
 const DRAIN_TIME: Duration = Duration::from_secs(2);
 const ENCODINGS: [&str; 4] = ["gzip", "x-gzip", "zstd", "deflate"];
 
@@ -101,11 +103,10 @@ async fn collect(
             return Err(too_large(limit_bytes));
         }
         room.resize(REQUEST_BYTES + length)?;
-        if chunk.len() == declared_bytes {
+        if bytes.is_empty() && length > 0 && length == declared_bytes {
             return Ok((chunk, room));
         }
-        // The declared length is trusted only in step with what arrives.
-        bytes.reserve(declared_bytes.min(32 * length).saturating_sub(bytes.len()).min(1 << 20));
+        bytes.reserve(declared_bytes.min(TRUSTED_LENGTH_BYTES).saturating_sub(bytes.len()));
         bytes.extend_from_slice(&chunk);
     }
     Ok((bytes.into(), room))

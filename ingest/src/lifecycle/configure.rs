@@ -22,8 +22,12 @@ impl Ingest {
         self.await_directory().await?;
         self.check_cycles(&channel).await?;
         for attempt in 1..=MAX_ATTEMPTS {
-            let before = self.context.directory().reload(key).await?;
-            let Some(mut record) = self.make_way(ChannelRecord::clone(&before), &channel).await? else { continue };
+            let before = store.channel_record(key).await?;
+            // A mark that is out of date would keep the topic from being made.
+            if self.context.directory().get(key).is_some_and(|known| known.deleting) {
+                self.context.directory().reload(key).await?;
+            }
+            let Some(mut record) = self.make_way(before.clone(), &channel).await? else { continue };
             (record.config, record.from_original) = (Some(channel.config.to_string().into()), false);
             let Some(mut saved) = store.save_channel(&record).await? else {
                 tokio::time::sleep(Duration::from_millis(rand::random_range(0..10 * attempt))).await;
@@ -60,7 +64,8 @@ impl Ingest {
             None => Some(record),
         };
         let opened = within_kafka_time(self.topics.open(new, Duration::ZERO)).await?;
-        if topic.is_none() && wanted.is_some_and(|wanted| wanted != opened.info.partitions) {
+        // Somebody else may have made the topic first.
+        if wanted.is_some_and(|wanted| wanted != opened.info.partitions) {
             return Ok(None);
         }
         if record.is_some() && old.iter().chain([new]).any(|channel| channel.topic.retention.is_some()) {

@@ -102,7 +102,7 @@ impl Batch {
 
     /// Refuses the samples that can have no id, and keeps the answer if it is wanted.
     fn write_ids(&mut self, is_wanted: bool) -> Vec<Refusal> {
-        let cannot_fail = |channel: &Arc<Channel>| channel.storage.id_factory().shape() == IdShape::TimeOnly;
+        let cannot_fail = |channel: &Arc<Channel>| channel.storage.id_factory().shape() != IdShape::Custom;
         if !is_wanted && self.channels.iter().all(cannot_fail) {
             return Vec::new();
         }
@@ -159,13 +159,11 @@ fn source_hash(source: RawBsonRef<'_>, text: &mut Vec<u8>) -> u32 {
     murmur2::murmur2(key, murmur2::KAFKA_SEED) & 0x7fff_ffff
 }
 
+/// Inside a document id, any source that a sample can have is fine.
 fn storable(id: RawBson) -> Result<RawBson, String> {
     match &id {
         RawBson::Array(_) | RawBson::RegularExpression(_) | RawBson::Undefined => {
             Err("MongoDB takes no array, regular expression or undefined as an _id".into())
-        }
-        RawBson::Document(id) if matches!(id.get("source"), Ok(Some(RawBsonRef::Array(_) | RawBsonRef::Undefined))) => {
-            Err("source: cannot be an array or undefined on this channel, where it is part of the _id".into())
         }
         _ => Ok(id),
     }

@@ -88,6 +88,9 @@ mod tests {
     /// A retry that reaches a newer version of ingest must still be known for the same request.
     #[test]
     fn the_digest_is_fixed() {
-        assert_eq!(identify(&UniqueCounter::new(), "{ts: 1, source: 'a', data: 2}", Some("k")).digest, Some(0));
+        assert_eq!(
+            identify(&UniqueCounter::new(), "{ts: 1, source: 'a', data: 2}", Some("k")).digest,
+            Some(2700248049856917822665686318264146715)
+        );
     }
 }

@@ -28,6 +28,8 @@ use crate::{Ingest, detached, telemetry};
 /// Past these sizes, a step leaves the threads that serve connections.
 const HEAVY_SAMPLES: usize = 200;
 const HEAVY_COPY_BYTES: usize = 1 << 20;
+/// What is kept of each sample beside its bytes, from parsing until the records are cut.
+const TRACKING_BYTES: usize = 64;
 const TOPICS_AT_ONCE: usize = 16;
 
 pub(crate) struct Submission {
@@ -69,6 +71,8 @@ impl Ingest {
         let parsed = parsed.map_err(|error| telemetry::refused(1, error))?;
         let count = parsed.samples.len() + parsed.rejects.len();
         let refused = |error| telemetry::refused(count, error);
+        // A small body can become large samples, which may yet wait their turn for a core.
+        room.resize(REQUEST_BYTES + parsed.bytes.len() + count * TRACKING_BYTES).map_err(refused)?;
 
         let mut batch = self.prepare(&destination, parsed, idempotency_key, wants_ids).await.map_err(refused)?;
         let ids = std::mem::take(&mut batch.ids);

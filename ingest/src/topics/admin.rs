@@ -153,11 +153,17 @@ impl Admin {
         poll_until(&format!("the topic {name} is still there"), is_gone).await
     }
 
-    /// Closes the connection until it is needed again: nothing reads the events that an idle client piles up.
-    pub(crate) fn rest(&self) {
-        if let Some(client) = self.client.lock().take_if(|client| Arc::strong_count(client) == 1) {
+    /// Lets the next call make a new client. An old one keeps waiting for the controller that it first heard of, even
+    /// when that broker is gone, and nothing reads the events that it piles up.
+    pub(crate) fn retire_client(&self) {
+        let Some(client) = self.client.lock().take() else { return };
+        tokio::spawn(async move {
+            while Arc::strong_count(&client) > 1 {
+                tokio::time::sleep(POLL_INTERVAL).await;
+            }
+            // Closing it blocks.
             tokio::task::spawn_blocking(move || drop(client));
-        }
+        });
     }
 
     async fn describe(&self, name: &TopicName) -> Result<Option<TopicInfo>, Outage> {

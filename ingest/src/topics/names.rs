@@ -39,7 +39,9 @@ impl Names {
             Some(census) if census.taken.elapsed() < CENSUS_LIFE => census,
             stale => {
                 let mut channels: HashSet<_> = self.topics().await?.into_iter().map(|(key, _)| key).collect();
-                channels.extend(self.context.directory().all().iter().map(|record| record.key.clone()));
+                // A configuration of the original's costs nothing until its channel is written to.
+                let saved = self.context.directory().all().into_iter().filter(|record| record.revision.is_some());
+                channels.extend(saved.map(|record| record.key.clone()));
                 stale.insert(Census { taken: Instant::now(), channels })
             }
         };

@@ -63,8 +63,7 @@ impl Inspector {
     }
 
     pub async fn broker_count(&self) -> Result<usize, Outage> {
-        // Naming a topic, which need not exist, spares the list of all.
-        self.ask(|client| Ok(client.fetch_metadata(Some("__consumer_offsets"), TIMEOUT)?.brokers().len())).await
+        self.ask(brokers).await
     }
 
     /// The name and the number of partitions of every topic.
@@ -81,7 +80,13 @@ impl Inspector {
     pub async fn describe(&self, mut topics: Vec<TopicName>) -> Result<HashMap<TopicName, TopicInfo>, Outage> {
         topics.sort_unstable();
         topics.dedup();
-        self.ask(move |client| native::describe_topics(client.client(), &topics, TIMEOUT)).await
+        self.ask(move |client| {
+            let describe = || native::describe_topics(client.client(), &topics, TIMEOUT);
+            // librdkafka asks the broker that it last heard named as the controller, and waits for it even when it
+            // is gone for good. Only fresh metadata names another.
+            describe().or_else(|outage| if brokers(client).is_ok() { describe() } else { Err(outage) })
+        })
+        .await
     }
 
     /// The first offset that Kafka still has of each partition, in the order given. The partitions must exist.
@@ -123,6 +128,11 @@ impl Inspector {
         })
         .await?
     }
+}
+
+fn brokers(client: &BaseConsumer<LastError>) -> Result<usize, Outage> {
+    // Naming a topic, which need not exist, spares the list of all.
+    Ok(client.fetch_metadata(Some("__consumer_offsets"), TIMEOUT)?.brokers().len())
 }
 
 fn edges(client: &BaseConsumer<LastError>, partitions: &[TopicPartition], edge: Offset) -> Result<Vec<i64>, Outage> {

@@ -47,6 +47,8 @@ pub fn consumer_config(settings: &Settings, group: &str, tuning: &[(&str, &str)]
 }
 
 fn apply(config: &mut ClientConfig, settings: &Settings, tuning: &[(&str, &str)], foreign: &[&str]) {
+    // Started this way, OpenSSL does not free itself at exit, under librdkafka's threads that still draw on it.
+    openssl_sys::init();
     let shared = [("client.id", "hvdf"), ("reconnect.backoff.max.ms", "1000"), ("socket.nagle.disable", "true")];
     let own = settings.kafka.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
     let own = own.filter(|(name, _)| !foreign.iter().any(|prefix| name.starts_with(prefix)));

@@ -10,11 +10,7 @@ pub fn append_equality_key(value: RawBsonRef<'_>, key: &mut Vec<u8>) {
         RawBsonRef::String(text) | RawBsonRef::Symbol(text) => append_tagged(ElementType::String, text.as_bytes(), key),
         RawBsonRef::Int32(number) => append_integer(number.into(), key),
         RawBsonRef::Int64(number) => append_integer(number, key),
-        RawBsonRef::Double(number) if number.fract() == 0.0 && number.abs() < I64_END => {
-            append_integer(number as i64, key);
-        }
-        // 767 digits hold any double exactly.
-        RawBsonRef::Double(number) => append_decimal(&format!("{number:.767E}"), key),
+        RawBsonRef::Double(number) => append_double(number, key),
         RawBsonRef::Decimal128(number) => append_decimal(&number.to_string(), key),
         RawBsonRef::Document(document) => append_fields(ElementType::EmbeddedDocument, document, key),
         RawBsonRef::Array(array) => match RawDocument::from_bytes(array.as_bytes()) {
@@ -41,27 +37,38 @@ fn append_integer(number: i64, key: &mut Vec<u8>) {
     append_tagged(ElementType::Int64, &number.to_le_bytes(), key);
 }
 
-/// Takes decimal text, plain or with an exponent, down to its significant digits and their exponent.
-fn append_decimal(text: &str, key: &mut Vec<u8>) {
-    let (sign, unsigned) = text.strip_prefix('-').map_or(("", text), |rest| ("-", rest));
-    if !unsigned.starts_with(|first: char| first.is_ascii_digit()) {
-        let special = if unsigned.starts_with(['i', 'I']) { format!("{sign}inf") } else { "nan".to_owned() };
-        return append_tagged(ElementType::Double, special.as_bytes(), key);
+fn append_double(number: f64, key: &mut Vec<u8>) {
+    if number.fract() == 0.0 && (-I64_END..I64_END).contains(&number) {
+        return append_integer(number as i64, key);
     }
+    let number = if number.is_nan() { f64::NAN } else { number };
+    append_tagged(ElementType::Double, &number.to_le_bytes(), key);
+}
+
+/// A decimal has the key of the integer or the double that it equals exactly, if there is one.
+fn append_decimal(text: &str, key: &mut Vec<u8>) {
+    let nearest: f64 = text.parse().unwrap_or(f64::NAN);
+    let Some((digits, exponent)) = significant(text) else { return append_double(nearest, key) };
+    let integer = (0..19).contains(&exponent).then(|| format!("{digits}{}", "0".repeat(exponent as usize)));
+    // 767 digits hold any double exactly.
+    let is_double = || significant(&format!("{nearest:.767E}")).is_some_and(|own| own == (digits.clone(), exponent));
+    match integer.and_then(|text| text.parse().ok()) {
+        Some(integer) => append_integer(integer, key),
+        None if is_double() => append_double(nearest, key),
+        None => append_tagged(ElementType::Decimal128, format!("{digits}E{exponent}").as_bytes(), key),
+    }
+}
+
+/// The signed significant digits of decimal text, and their exponent. `None` for zero, NaN and the infinities.
+fn significant(text: &str) -> Option<(String, i64)> {
+    let (sign, unsigned) = text.strip_prefix('-').map_or(("", text), |rest| ("-", rest));
     let (mantissa, exponent) = unsigned.split_once('E').unwrap_or((unsigned, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let all = format!("{whole}{fraction}");
     let digits = all.trim_end_matches('0');
-    let exponent = exponent.parse::<i64>().unwrap_or(0) - fraction.len() as i64 + (all.len() - digits.len()) as i64;
+    let exponent = exponent.parse::<i64>().ok()? - fraction.len() as i64 + (all.len() - digits.len()) as i64;
     let digits = digits.trim_start_matches('0');
-    if digits.is_empty() {
-        return append_integer(0, key);
-    }
-    let integer = (0..19).contains(&exponent).then(|| format!("{sign}{digits}{}", "0".repeat(exponent as usize)));
-    match integer.and_then(|text| text.parse().ok()) {
-        Some(integer) => append_integer(integer, key),
-        None => append_tagged(ElementType::Double, format!("{sign}{digits}E{exponent}").as_bytes(), key),
-    }
+    digits.starts_with(|first: char| first.is_ascii_digit()).then(|| (format!("{sign}{digits}"), exponent))
 }
 
 fn append_fields(tag: ElementType, document: &RawDocument, key: &mut Vec<u8>) {

@@ -8,9 +8,10 @@ use bson::oid::ObjectId;
 use hvdf_common::store::{ChannelRecord, Slice};
 use hvdf_common::{ChannelKey, SliceId};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 const SLICES_KEPT: usize = 256;
+const ALL_TURNS: usize = 1 << 28;
 
 #[derive(Default)]
 pub(crate) struct ChannelStates(Mutex<HashMap<ChannelKey, Arc<ChannelState>>>);
@@ -26,12 +27,17 @@ impl ChannelStates {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct ChannelState {
     /// The bytes in the channel's inboxes.
     pub(crate) queued_bytes: AtomicUsize,
-    turns: Mutex<Option<(usize, Arc<Semaphore>)>>,
+    turns: Semaphore,
     slices: Mutex<KnownSlices>,
+}
+
+impl Default for ChannelState {
+    fn default() -> Self {
+        Self { queued_bytes: AtomicUsize::new(0), turns: Semaphore::new(ALL_TURNS), slices: Mutex::default() }
+    }
 }
 
 #[derive(Default)]
@@ -42,15 +48,11 @@ struct KnownSlices {
 }
 
 impl ChannelState {
-    /// Waits until fewer than `in_flight` of the channel's batches are being stored.
-    pub(crate) async fn turn(&self, in_flight: usize) -> OwnedSemaphorePermit {
-        let in_flight = in_flight.clamp(1, Semaphore::MAX_PERMITS);
-        let turns = {
-            let mut turns = self.turns.lock();
-            turns.take_if(|(size, _)| *size != in_flight);
-            turns.get_or_insert_with(|| (in_flight, Arc::new(Semaphore::new(in_flight)))).1.clone()
-        };
-        turns.acquire_owned().await.expect("the semaphore is never closed")
+    /// Waits until fewer than `in_flight` of the channel's batches are being stored. A batch takes that share of one
+    /// semaphore, so the bound also holds while partitions learn of a new number one by one.
+    pub(crate) async fn turn(&self, in_flight: usize) -> SemaphorePermit<'_> {
+        let share = ALL_TURNS / in_flight.clamp(1, ALL_TURNS);
+        self.turns.acquire_many(share as u32).await.expect("the semaphore is never closed")
     }
 
     pub(crate) fn slice(&self, record: &ChannelRecord, id: SliceId) -> Option<Slice> {

@@ -85,7 +85,8 @@ impl Partition {
     }
 
     async fn store_batch(&mut self, lane: &Lane, progress: &mut Progress, pace: &mut Pace) -> Result<(), Stall> {
-        let _turn = self.channel.turn(pace.in_flight).await;
+        let state = self.channel.clone();
+        let _turn = state.turn(pace.in_flight).await;
         let batch = Batch::take(&self.writer, &lane.inbox, pace).await?;
         self.status.works_on(batch.oldest_ms());
         let began = Instant::now();

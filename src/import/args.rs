@@ -9,9 +9,8 @@ use hvdf_formats::{Fault, ReadOptions};
 use super::client::ServerArgs;
 
 #[derive(Debug, clap::Args)]
-#[command(
-    after_help = "Every file is checked before any is loaded. An interrupted import can be run again: nothing is stored twice."
-)]
+#[command(after_help = "Every file is checked before any is loaded. \
+                  An interrupted import can be run again: nothing is stored twice.")]
 pub(crate) struct Args {
     /// Where the samples go. For line protocol FEED alone makes each measurement a channel
     #[arg(value_name = "FEED/CHANNEL", value_parser = parse_target)]

@@ -164,7 +164,8 @@ fn whatever_is_acknowledged_is_stored_and_what_get_returns_post_accepts() {
 fn any_source_can_be_part_of_a_rollups_id() {
     let bed = Bed::new();
     let server = bed.server();
-    let counts = "{storage: {type: 'rollup', config: {document_period: 1000, rollup_ops: [{type: 'count', config: {'data.v': true}}]}}}";
+    let counts = "{storage: {type: 'rollup', config: {document_period: 1000, \
+        rollup_ops: [{type: 'count', config: {'data.v': true}}]}}}";
     server.put(&bed.path("c/config"), counts).expect(204);
     let samples: Vec<String> =
         edge_values().iter().map(|value| format!("{{ts: 1, source: {value}, data: {{v: 1}}}}")).collect();
@@ -180,7 +181,10 @@ fn any_source_can_be_part_of_a_rollups_id() {
 fn an_exported_table_is_accepted_with_the_same_values() {
     let bed = Bed::new();
     let server = bed.server();
-    let data = json!({"n": 20.0, "text": "=1+1", "digits": "42", "a.b": null, "list": [1, "x"], "at": {"$date": "2024-03-04T00:00:00Z"}});
+    let data = json!({
+        "n": 20.0, "text": "=1+1", "digits": "42", "a.b": null, "list": [1, "x"],
+        "at": {"$date": "2024-03-04T00:00:00Z"},
+    });
     let samples = json!([{"ts": -1, "source": "7", "data": data}, {"ts": 20_240_304, "source": 7, "data": {"n": -3}}]);
     server.post(&bed.path("c/data"), &samples).expect(200);
     let export = server.get(&bed.path("c/data?format=csv&order=asc")).expect(200).text;

@@ -59,6 +59,20 @@ fn an_import_that_was_killed_is_completed_by_running_it_again() {
 }
 
 #[test]
+fn an_import_waits_for_a_writer_and_for_room() {
+    let bed = Bed::new();
+    let ingest = bed.start("ingest", &["ingest.wait_timeout=200ms"]);
+    ingest.put(&bed.path("c/config"), "{max_backlog: 1}").expect(204);
+    let command = import(&bed, &ingest, "c", &[name(&bed.file("rows.csv", "ts,v\n1,1\n2,2\n"))]).spawn();
+    command.await_log("waiting: the samples are queued");
+    // Each try adds to the backlog, until the import is turned away too.
+    eventually("a full backlog", || (ingest.metric("hvdf_http_requests_total", &["429"]) > 0.0).then_some(()));
+    let _writer = bed.start("writer", &[]);
+    assert!(command.wait(DEADLINE).is_some_and(|status| status.success()), "{}", command.log());
+    assert_eq!(bed.count("c"), 2);
+}
+
+#[test]
 fn a_bad_row_stops_every_file_unless_it_is_skipped() {
     let bed = Bed::new();
     let server = bed.server();

@@ -179,7 +179,10 @@ impl<'a> Reading<'a> {
             return Err(sample_too_large(self.options.limits.sample_bytes));
         }
         if ts.is_none() && self.options.require_ts {
-            return Err(Problem::rule("has no ts, which is needed here; ts_field names another field for the time"));
+            return Err(Problem::rule(
+                "has no ts, which is needed here, as in any import or request with an Idempotency-Key; \
+                 ts_field names another field",
+            ));
         }
         debug_assert_eq!(bytes[start + TS_OFFSET - 4], tag::INT64);
         bytes[start + TS_OFFSET..][..8].copy_from_slice(&ts.unwrap_or(self.arrival).millis().to_le_bytes());

@@ -258,7 +258,9 @@ mod tests {
     ];
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() })]
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default()
+        })]
 
         #[test]
         fn windows_do_not_change_json(samples in lines(SAMPLES), window_bytes in 1..80_usize) {
@@ -270,7 +272,9 @@ mod tests {
 
         #[test]
         fn windows_do_not_change_a_table(
-            rows in lines(&["03/04/2024;1,234;é", "13/04/2024;1.5;\"a\r\n\"\"b\"", "", "05/05/2024;1", "x;1;2", "05/05/2024;\"1;2"]),
+            rows in lines(&[
+                "03/04/2024;1,234;é", "13/04/2024;1.5;\"a\r\n\"\"b\"", "", "05/05/2024;1", "x;1;2", "05/05/2024;\"1;2",
+            ]),
             window_bytes in 1..80_usize,
         ) {
             let text = format!("\u{FEFF}Title\r\ndate;v;note\r\n{}", rows.join("\r\n"));

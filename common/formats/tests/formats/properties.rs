@@ -47,7 +47,8 @@ fn value() -> impl Strategy<Value = Value> {
 
 /// Pieces of a format in any order, with stray bytes among them: mostly broken, sometimes not.
 fn soup(pieces: &'static [&'static str]) -> impl Strategy<Value = Vec<u8>> {
-    let piece = prop_oneof![20 => prop::sample::select(pieces).prop_map(Vec::from), 1 => any::<u8>().prop_map(|byte| vec![byte])];
+    let stray = any::<u8>().prop_map(|byte| vec![byte]);
+    let piece = prop_oneof![20 => prop::sample::select(pieces).prop_map(Vec::from), 1 => stray];
     prop::collection::vec(piece, 0..16).prop_map(|pieces| pieces.concat())
 }
 
@@ -56,7 +57,9 @@ fn escaped(text: &str) -> String {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 512, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 512, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default()
+    })]
 
     #[test]
     fn strict_json_has_the_value_that_serde_json_gives(value in value()) {
@@ -66,7 +69,9 @@ proptest! {
     }
 
     #[test]
-    fn numbers_are_rounded_as_serde_json_rounds_them(number in "-?(0|[1-9][0-9]{0,19})(\\.[0-9]{1,19})?([eE][-+]?[0-9]{1,3})?") {
+    fn numbers_are_rounded_as_serde_json_rounds_them(
+        number in "-?(0|[1-9][0-9]{0,19})(\\.[0-9]{1,19})?([eE][-+]?[0-9]{1,3})?",
+    ) {
         check_against_serde(&number);
     }
 
@@ -86,7 +91,9 @@ proptest! {
         table::write_heading(&["data", &key], &mut heading);
         table::write_cell(raw.get(&key).unwrap().unwrap(), &mut cell).unwrap();
         let is_text = data.get_str(&key).is_ok();
-        prop_assert!(!is_text || !matches!(cell[..], [b'=' | b'+' | b'-' | b'@', ..] | [b'"', b'=' | b'+' | b'-' | b'@', ..]));
+        prop_assert!(
+            !is_text || !matches!(cell[..], [b'=' | b'+' | b'-' | b'@', ..] | [b'"', b'=' | b'+' | b'-' | b'@', ..])
+        );
         let export = [&b"_id,ts,"[..], &heading, b"\nx,1,", &cell].concat();
         prop_assert_eq!(document(export, "format=csv"), doc! {"ts": 1_i64, "data": data});
     }
@@ -100,7 +107,9 @@ proptest! {
     }
 
     #[test]
-    fn a_point_gives_its_tags_and_fields(name in "[a-zé,= \"]{1,8}", tag in "[a-zé,= \"]{1,8}", text in text(), number in finite(), ts in any::<i32>()) {
+    fn a_point_gives_its_tags_and_fields(
+        name in "[a-zé,= \"]{1,8}", tag in "[a-zé,= \"]{1,8}", text in text(), number in finite(), ts in any::<i32>(),
+    ) {
         let quoted = text.replace('\\', "\\\\").replace('"', "\\\"");
         let line = format!("m,{0}={1} {0}=\"{quoted}\",N={number:?} {ts}", escaped(&name), escaped(&tag));
         let mut sample: Document = document(line, "format=lp&precision=ms");
@@ -109,7 +118,9 @@ proptest! {
     }
 
     #[test]
-    fn times_are_read_as_jiff_writes_them(seconds in -30_000_000_000_i64..130_000_000_000, millis in 0..1000_i64, minutes in -800..800_i32) {
+    fn times_are_read_as_jiff_writes_them(
+        seconds in -30_000_000_000_i64..130_000_000_000, millis in 0..1000_i64, minutes in -800..800_i32,
+    ) {
         let instant = Timestamp::new(seconds * 1000 + millis).unwrap();
         prop_assert_eq!(parse_instant(&instant.to_string()).unwrap(), instant);
         let zone = jiff::tz::Offset::from_seconds(minutes * 60).unwrap().to_time_zone();
@@ -121,26 +132,34 @@ proptest! {
     }
 
     #[test]
-    fn any_json_keeps_the_invariants(input in soup(&["{", "}", "[", "]", "{a:", "{ts:", "{$date:", "1}", "'x'", "\"", ",", "\n", "-", "1e9", "//", "/*", "\\u"])) {
+    fn any_json_keeps_the_invariants(input in soup(&[
+        "{", "}", "[", "]", "{a:", "{ts:", "{$date:", "1}", "'x'", "\"", ",", "\n", "-", "1e9", "//", "/*", "\\u",
+    ])) {
         check_samples(&input, &options(""));
         check_samples(&input, &options("format=ndjson&ts_field=a"));
         check_against_serde(&String::from_utf8_lossy(&input));
     }
 
     #[test]
-    fn any_table_keeps_the_invariants(rows in soup(&["\n1,", "\n", "\r", ",", ";", "\"", "1", ".", "234", " ", "é", "3/4/2024", "{", "'"])) {
+    fn any_table_keeps_the_invariants(rows in soup(&[
+        "\n1,", "\n", "\r", ",", ";", "\"", "1", ".", "234", " ", "é", "3/4/2024", "{", "'",
+    ])) {
         for header in [&b"ts,v\n"[..], b"date;source;v\n", b"ts,data.a,data\n"] {
             check_samples(&[header, &rows].concat(), &options("format=csv"));
         }
     }
 
     #[test]
-    fn any_line_protocol_keeps_the_invariants(input in soup(&["\nm v=1", "m", " ", ",", "=", "a=b", "\\", "\"", "1", "i", "\n", "#", "$"])) {
+    fn any_line_protocol_keeps_the_invariants(input in soup(&[
+        "\nm v=1", "m", " ", ",", "=", "a=b", "\\", "\"", "1", "i", "\n", "#", "$",
+    ])) {
         check_samples(&input, &options("format=lp"));
     }
 
     #[test]
-    fn any_bytes_give_strict_json_or_a_fault(elements in soup(&["\x02", "\x03", "\x04", "\x10", "\x0B", "a\0", "\0", "\x05\0\0\0", "\x01\0\0\0", "\""])) {
+    fn any_bytes_give_strict_json_or_a_fault(elements in soup(&[
+        "\x02", "\x03", "\x04", "\x10", "\x0B", "a\0", "\0", "\x05\0\0\0", "\x01\0\0\0", "\"",
+    ])) {
         check_writer(&elements);
     }
 }

@@ -30,10 +30,15 @@ impl Outage {
 
 impl From<mongodb::error::Error> for Outage {
     fn from(error: mongodb::error::Error) -> Self {
-        // The driver appends its whole view of the topology to a failed selection.
-        let text = error.kind.to_string();
-        Self::new(format!("MongoDB: {}", text.split(" Topology: ").next().unwrap_or(&text)))
+        Self::new(format!("MongoDB: {}", without_topology(&error.kind.to_string())))
     }
+}
+
+/// The driver appends its whole view of the topology to a failed selection. Only the first server's error says why.
+fn without_topology(text: &str) -> String {
+    let Some((failure, topology)) = text.split_once(" Topology: ") else { return text.to_owned() };
+    let cause = topology.split_once("Error: Kind: ").and_then(|(_, rest)| rest.split_once(", labels"));
+    cause.map_or_else(|| failure.to_owned(), |(cause, _)| format!("{failure} {cause}"))
 }
 
 impl From<bson::error::Error> for Outage {
@@ -69,4 +74,17 @@ pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 pub fn panic_message(panic: &(dyn Any + Send)) -> String {
     let text = panic.downcast_ref::<&str>().copied().or_else(|| panic.downcast_ref::<String>().map(String::as_str));
     format!("a plugin panicked: {}", text.unwrap_or("no message"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_unreachable_mongodb_is_reported_with_its_cause() {
+        let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let client = mongodb::Client::with_uri_str(format!("mongodb://{closed}/?serverSelectionTimeoutMS=1000")).await;
+        let reason = Outage::from(client.unwrap().list_database_names().await.unwrap_err()).to_string();
+        assert!(reason.contains("refused") && !reason.contains("Topology"), "{reason}");
+    }
 }

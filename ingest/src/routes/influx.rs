@@ -40,7 +40,7 @@ pub(super) async fn write_v2(ingest: State, params: Params, request: Request) ->
     path = "/write",
     params(
         ("db" = String, Query, description = "The feed.", example = "metrics"),
-        ("precision" = Option<String>, Query, description = "The unit of times: s, ms, u or n (the default)."),
+        ("precision" = Option<String>, Query, description = "The unit of times: h, m, s, ms, u or n (the default)."),
         ("rp" = Option<String>, Query, description = "It has no meaning here: a channel's tasks decide what is kept."),
         ("consistency" = Option<String>, Query, description = "Every level is met: all in-sync replicas have a write."),
         ("wait" = Option<bool>, Query, description = "Answer only once the samples are readable."),

@@ -1,7 +1,5 @@
 //! TLS for HTTP, and TLS with a login towards a real Kafka and a real MongoDB.
 
-use std::path::Path;
-
 use bson::doc;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
@@ -46,9 +44,9 @@ fn assert_round_trip(bed: &Bed, server: &Hvdf, channel: &str) {
 }
 
 #[track_caller]
-fn assert_unhealthy(hvdf: &Hvdf, dependency: &str) {
-    let health = hvdf.admin.get("/healthcheck").expect(500);
-    assert_eq!(health.json()[dependency]["healthy"], false, "{}", health.text);
+fn assert_unhealthy(hvdf: &Hvdf, dependency: &str, cause: &str) {
+    let names_cause = |health: &Reply| health.json()[dependency]["message"].to_string().contains(cause);
+    let health = eventually(cause, || Some(hvdf.admin.get("/healthcheck").expect(500)).filter(names_cause));
     assert!(!health.text.contains(PASSWORD) && !hvdf.log().contains(PASSWORD));
 }
 
@@ -60,7 +58,7 @@ fn the_api_speaks_https() {
     assert!(mismatched.stderr.contains("http.tls.key"), "{mismatched:?}");
 
     let server = launch.set(format!("http.tls.key={}", certificates.path("key"))).start();
-    let authority = std::fs::read(Path::new(&certificates.path("ca"))).unwrap();
+    let authority = std::fs::read(certificates.path("ca")).unwrap();
     let client = reqwest::blocking::Client::builder().no_proxy().timeout(DEADLINE);
     let client = client.add_root_certificate(reqwest::Certificate::from_pem(&authority).unwrap()).build().unwrap();
     let url = format!("https://{}{}", server.address(), bed.path("cpu/data"));
@@ -78,6 +76,7 @@ fn kafka_is_reached_over_tls_with_plain_and_with_scram() {
         kafka.listeners.push(format!("SASL_SSL://127.0.0.1:{port}"));
         let module = |name: &str, options: &str| format!("org.apache.kafka.common.security.{name} required {options};");
         let properties = [
+            ("listener.security.protocol.map", "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL".into()),
             ("ssl.keystore.type", "PEM".into()),
             ("ssl.keystore.location", certificates.path("both")),
             ("sasl.enabled.mechanisms", "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512".into()),
@@ -110,8 +109,8 @@ fn kafka_is_reached_over_tls_with_plain_and_with_scram() {
         launch("ingest", "PLAIN").set(format!("kafka.properties.ssl.ca.location={}", stranger.path("ca"))).start(),
     ];
     std::thread::scope(|scope| {
-        for ingest in &refused {
-            scope.spawn(|| assert_unhealthy(ingest, "kafka"));
+        for (ingest, cause) in refused.iter().zip(["Authentication failed", "certificate"]) {
+            scope.spawn(move || assert_unhealthy(ingest, "kafka", cause));
         }
         for mechanism in ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] {
             let server = launch("server", mechanism).start();
@@ -145,5 +144,5 @@ fn mongodb_is_reached_over_tls_with_scram() {
         )
     };
     assert_round_trip(&bed, &start("server", "ann"), "cpu");
-    assert_unhealthy(&start("query", "bob"), "database");
+    assert_unhealthy(&start("query", "bob"), "database", "Authentication failed");
 }

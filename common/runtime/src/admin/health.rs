@@ -16,7 +16,8 @@ use tokio::sync::watch;
 
 use crate::HealthCheck;
 
-const CHECK_TIMEOUT: Duration = Duration::from_secs(4);
+/// Above the clients' own timeouts, whose errors name the cause.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Outcome = watch::Receiver<Option<Result<(), String>>>;
 

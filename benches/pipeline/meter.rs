@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use crate::harness::{Services, peak_memory_bytes};
+use crate::harness::Services;
 
 /// `/proc` counts in hundredths of a second, whatever the kernel's own tick.
 const TICK: Duration = Duration::from_millis(10);
@@ -48,10 +48,16 @@ impl Meter {
         let usage = self.processes.into_iter().map(|(process, pid, before)| Usage {
             process,
             cpu_micros_a_sample: (cpu_time(pid) - before).as_secs_f64() * 1e6 / samples as f64,
-            peak_mib: peak_memory_bytes(pid).unwrap() as f64 / f64::from(1 << 20),
+            peak_mib: peak_mib(pid),
         });
         Run { rate, p99: None, usage: usage.collect() }
     }
+}
+
+fn peak_mib(pid: u32) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let kibibytes = status.split_once("VmHWM:").and_then(|(_, rest)| rest.split_whitespace().next());
+    kibibytes.unwrap().parse::<f64>().unwrap() / 1024.0
 }
 
 fn cpu_time(pid: u32) -> Duration {

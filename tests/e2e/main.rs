@@ -1,6 +1,5 @@
 //! End-to-end tests: the real binary, a real Kafka and a real MongoDB. Start with [`harness`].
 
-#[allow(dead_code, unused_imports)]
 mod harness;
 mod local_services;
 mod dev;

@@ -161,11 +161,6 @@ impl Hvdf {
         chosen.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }
 
-    /// The most memory that it has held. Only Linux tells.
-    pub(crate) fn peak_memory_bytes(&self) -> Option<u64> {
-        peak_memory_bytes(self.pid())
-    }
-
     /// Sends a signal: [`Signal::STOP`] freezes it, [`Signal::CONT`] wakes it.
     pub(crate) fn signal(&self, signal: Signal) {
         self.process().signal(signal);
@@ -219,11 +214,4 @@ impl Drop for Hvdf {
             eprintln!("---- the end of the log of hvdf {:?} ----\n{}", self.launch.args, process.log_tail(40));
         }
     }
-}
-
-/// The peak resident memory of any process. Only Linux tells.
-pub(crate) fn peak_memory_bytes(pid: u32) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let kibibytes: u64 = status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()?;
-    Some(kibibytes * 1024)
 }

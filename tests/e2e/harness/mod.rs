@@ -38,8 +38,8 @@ pub(crate) use serde_json::{Value, json};
 
 pub(crate) use self::bed::Bed;
 pub(crate) use self::http::{Call, Http, Reply, encode};
-pub(crate) use self::hvdf::{Hvdf, Launch, Output, peak_memory_bytes};
-pub(crate) use self::kafka::{Producer, Record};
+pub(crate) use self::hvdf::{Hvdf, Launch, Output};
+pub(crate) use self::kafka::Record;
 pub(crate) use self::mongo::find_all;
 pub(crate) use self::services::{Services, scratch_dir};
 

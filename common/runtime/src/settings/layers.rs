@@ -218,7 +218,7 @@ fn tidy(text: &str) -> String {
         }
         let content = line.trim_start_matches([' ', NO_BREAK_SPACE, '-']);
         let indent = line[..line.len() - content.len()].replace(NO_BREAK_SPACE, " ");
-        indent + &content.replacen(":\u{a0}", ": ", 1)
+        indent + &content.replace(":\u{a0}", ": ")
     };
     text.split_inclusive('\n').map(tidy_line).collect()
 }

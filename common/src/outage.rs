@@ -49,7 +49,18 @@ impl From<bson::error::Error> for Outage {
 
 impl From<rdkafka::error::KafkaError> for Outage {
     fn from(error: rdkafka::error::KafkaError) -> Self {
-        Self::new(format!("Kafka: {error}"))
+        use rdkafka::error::RDKafkaErrorCode as Code;
+        // What a client hears for a moment after a topic was made or deleted, or a leader has changed.
+        const MOVED: [Code; 6] = [
+            Code::NotLeaderForPartition,
+            Code::LeaderNotAvailable,
+            Code::UnknownTopicOrPartition,
+            Code::UnknownPartition,
+            Code::NotCoordinator,
+            Code::CoordinatorLoadInProgress,
+        ];
+        let stale = error.rdkafka_error_code().is_some_and(|code| MOVED.contains(&code));
+        Self { reason: format!("Kafka: {error}"), stale }
     }
 }
 

@@ -18,12 +18,13 @@ fn under_load(bed: &Bed, ingest: &Http, act: impl FnOnce()) -> i64 {
     let done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let load = scope.spawn(|| {
-            let starts = (0..).step_by(16).take_while(|_| !done.load(Ordering::Relaxed));
-            let post = |start| {
+            let mut sent = 0;
+            while !done.load(Ordering::Relaxed) {
+                ingest.post(&bed.path("cpu/data"), samples(sent..sent + 16)).expect(200);
+                sent += 16;
                 std::thread::sleep(std::time::Duration::from_millis(20));
-                ingest.post(&bed.path("cpu/data"), samples(start..start + 16)).expect(200)
-            };
-            starts.map(post).count() as i64 * 16
+            }
+            sent
         });
         let ending = Done(&done);
         act();

@@ -31,7 +31,8 @@ export const pathOf = (...names) => ["feed", ...names.map(encodeURIComponent)].j
  */
 export function parse(text) {
   if (!JSON.rawJSON || !/\d{16}/.test(text)) return JSON.parse(text);
-  const isInexact = (value, source) => typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(source);
+  const isInexact = (value, source) =>
+    typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(source);
   return JSON.parse(text, (_, value, { source }) => (isInexact(value, source) ? JSON.rawJSON(source) : value));
 }
 

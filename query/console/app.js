@@ -33,7 +33,10 @@ async function refresh() {
   } catch (error) {
     if (signal.aborted) return;
     if (error.status === 401) return askForToken();
-    Object.assign(byId("failure"), { hidden: false, textContent: error.status ? error.message : `No answer: ${error.message}` });
+    Object.assign(byId("failure"), {
+      hidden: false,
+      textContent: error.status ? error.message : `No answer: ${error.message}`,
+    });
   }
   const again = () => document.hidden || refresh();
   if (!signal.aborted) timer = setTimeout(again, Math.max(REFRESH_MS, PAUSE_FACTOR * (performance.now() - started)));

@@ -58,7 +58,8 @@ export function drawChart(box, series, window, zoom) {
 function valueTicks(points) {
   let low = points.reduce((least, { value, min }) => Math.min(least, min ?? value), Infinity);
   let high = points.reduce((most, { value, max }) => Math.max(most, max ?? value), -Infinity);
-  if (high - low <= Math.abs(high) * 1e-12) [low, high] = [low - (Math.abs(low) / 10 || 1), high + (Math.abs(high) / 10 || 1)];
+  if (high - low <= Math.abs(high) * 1e-12)
+    [low, high] = [low - (Math.abs(low) / 10 || 1), high + (Math.abs(high) / 10 || 1)];
   const rough = high / 7 - low / 7;
   const step = [1, 2, 5, 10].map((n) => n * 10 ** Math.floor(Math.log10(rough))).find((size) => size >= rough);
   const [first, last] = [Math.floor(low / step), Math.ceil(high / step)];
@@ -72,7 +73,11 @@ function timeTicks(from, to, most) {
   if (step >= 30 * DAY) {
     const months = [1, 2, 3, 6, 12, 24, 60, 120, 600, 1200].find((n) => (to - from) / (n * 30 * DAY) <= most) ?? 12000;
     const start = (month) => new Date(0).setUTCFullYear(0, month, 1);
-    for (let month = Math.floor((new Date(from).getUTCFullYear() * 12) / months) * months; start(month) < to; month += months) {
+    for (
+      let month = Math.floor((new Date(from).getUTCFullYear() * 12) / months) * months;
+      start(month) < to;
+      month += months
+    ) {
       if (start(month) >= from) ticks.push([start(month), time(start(month)).slice(0, months < 12 ? -12 : -15)]);
     }
     return ticks;
@@ -90,11 +95,17 @@ function paths(points, { x, y }) {
   const gaps = points.slice(1).map((point, index) => point.ts - points[index].ts);
   const usualGap = [...gaps].sort((a, b) => a - b)[gaps.length >> 1];
   const runs = [];
-  points.forEach((point, index) => (gaps[index - 1] <= GAP_FACTOR * usualGap ? runs.at(-1).push(point) : runs.push([point])));
-  const through = (run, key) => run.map((point) => `${x(point.ts).toFixed(1)},${y(point[key] ?? point.value).toFixed(1)}`).join("L");
+  points.forEach((point, index) =>
+    gaps[index - 1] <= GAP_FACTOR * usualGap ? runs.at(-1).push(point) : runs.push([point]),
+  );
+  const through = (run, key) =>
+    run.map((point) => `${x(point.ts).toFixed(1)},${y(point[key] ?? point.value).toFixed(1)}`).join("L");
   const dots = points.length <= FEW_POINTS ? points : runs.filter((run) => run.length === 1).flat();
   return [
-    svg("path", { class: "band", d: runs.map((run) => `M${through(run, "max")}L${through([...run].reverse(), "min")}Z`).join("") }),
+    svg("path", {
+      class: "band",
+      d: runs.map((run) => `M${through(run, "max")}L${through([...run].reverse(), "min")}Z`).join(""),
+    }),
     svg("path", { class: "trace", d: runs.map((run) => `M${through(run, "value")}`).join("") }),
     svg("path", { class: "points", d: dots.map((point) => `M${through([point], "value")}h0`).join("") }),
   ];
@@ -124,9 +135,14 @@ function follow({ plot, pointer, tip }, series, scales, zoom) {
     const x = xOf(event);
     tip.hidden = dragStart !== null;
     if (dragStart !== null) return mark(Math.min(dragStart, x), Math.abs(x - dragStart));
-    const ts = times.reduce((best, next) => (Math.abs(scales.x(next) - x) < Math.abs(scales.x(best) - x) ? next : best));
+    const ts = times.reduce((best, next) =>
+      Math.abs(scales.x(next) - x) < Math.abs(scales.x(best) - x) ? next : best,
+    );
     mark(scales.x(ts) - 1, 2);
-    tip.replaceChildren(html("div", { class: "quiet" }, time(ts)), ...series.map((one, index) => tipLine(one, index, ts)));
+    tip.replaceChildren(
+      html("div", { class: "quiet" }, time(ts)),
+      ...series.map((one, index) => tipLine(one, index, ts)),
+    );
     const isOnLeft = x < plot.clientWidth / 2;
     tip.style.left = isOnLeft ? `${x + 16}px` : "";
     tip.style.right = isOnLeft ? "" : `${plot.clientWidth - x + 16}px`;
@@ -143,6 +159,7 @@ function follow({ plot, pointer, tip }, series, scales, zoom) {
 function tipLine({ name, points }, index, ts) {
   const point = points.find((other) => other.ts === ts);
   if (!point) return "";
-  const spread = point.min < point.max && html("span", { class: "quiet" }, ` ${short(point.min, 5)} to ${short(point.max, 5)}`);
+  const spread =
+    point.min < point.max && html("span", { class: "quiet" }, ` ${short(point.min, 5)} to ${short(point.max, 5)}`);
   return html("div", {}, swatch(index), `${name} `, html("b", {}, short(point.value, 5)), spread);
 }

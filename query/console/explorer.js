@@ -9,7 +9,13 @@ import { chartableFields, keysOf, loadSeries, windowOf } from "./series.js";
 
 /** @typedef {import("./link.js").View} View */
 
-const RANGES = [["1h", "now-1h"], ["24h", "now-24h"], ["7d", "now-7d"], ["30d", "now-30d"], ["All", undefined]];
+const RANGES = [
+  ["1h", "now-1h"],
+  ["24h", "now-24h"],
+  ["7d", "now-7d"],
+  ["30d", "now-30d"],
+  ["All", undefined],
+];
 const MOST_CHOICES = 40;
 /** Up to this many samples, a channel is searched for its sources even without an index. */
 const SCANNED_SAMPLES = 1_000_000;
@@ -23,7 +29,9 @@ let draw = () => {};
 let known = { path: "", sources: [] };
 
 export function startExplorer() {
-  onSubmit("window", () => go({ from: byId("from").value.trim() || undefined, to: byId("to").value.trim() || undefined }));
+  onSubmit("window", () =>
+    go({ from: byId("from").value.trim() || undefined, to: byId("to").value.trim() || undefined }),
+  );
   onSubmit("add-field", (input) => go({ field: [...new Set([...charted, take(input)])] }));
   onSubmit("add-source", (input) => go({ source: [...new Set([...currentView().source, asJson(take(input))])] }));
   byId("share").addEventListener("click", share);
@@ -75,7 +83,9 @@ export async function showExplorer({ path, view, state, samples, signal }) {
   charted = view.field.length > 0 ? view.field : [...fields.keys()].slice(0, 1);
   const showSources = () => {
     const sources = [...(known.path === path ? known.sources : []), ...sourcesOf(samples)];
-    showChoices("source", sources.sort(new Intl.Collator("en", { numeric: true }).compare), view.source, (json) => text(parse(asJson(json))));
+    showChoices("source", sources.sort(new Intl.Collator("en", { numeric: true }).compare), view.source, (json) =>
+      text(parse(asJson(json))),
+    );
   };
   showRange(view);
   showChoices("field", [...fields.keys()], charted, (field) => keysOf(field).join("."));
@@ -91,12 +101,16 @@ export async function showExplorer({ path, view, state, samples, signal }) {
 }
 
 /** @type {(samples: any[]) => string[]} */
-const sourcesOf = (samples) => samples.filter(({ source }) => source != null).map(({ source }) => JSON.stringify(source));
+const sourcesOf = (samples) =>
+  samples.filter(({ source }) => source != null).map(({ source }) => JSON.stringify(source));
 
 /** @type {(view: View) => void} */
 function showRange({ from, to }) {
   redraw(byId("ranges"), [from, to], () => {
-    for (const [id, end] of [["from", from], ["to", to]]) {
+    for (const [id, end] of [
+      ["from", from],
+      ["to", to],
+    ]) {
       byId(id).value = /^-?\d{1,14}$/.test(end) ? time(Number(end)) : (end ?? "");
     }
     return RANGES.map(([label, start]) => {
@@ -131,12 +145,14 @@ async function showChart(channel, view, state, samples, signal) {
     if (key === loadedFrom) return;
     box.setAttribute("aria-busy", "true");
     const { series, every, ops } = await loadSeries(channel, choice, signal);
-    if (series.length === 0) return say(`No numbers in this range. The samples run from ${time(state.first)} to ${time(state.last)}.`);
+    if (series.length === 0)
+      return say(`No numbers in this range. The samples run from ${time(state.first)} to ${time(state.last)}.`);
     draw = () => box.clientWidth > 0 && drawChart(box, series, window, (from, to) => go({ from, to }));
     draw();
     loadedFrom = key;
     byId("legend").replaceChildren(...series.map(({ name }, index) => html("span", {}, swatch(index), name)));
-    byId("resolution").textContent = `${ops[0]} of each ${exactly(every)}${ops.length > 1 ? ", min to max shaded" : ""} · UTC · drag to zoom`;
+    byId("resolution").textContent =
+      `${ops[0]} of each ${exactly(every)}${ops.length > 1 ? ", min to max shaded" : ""} · UTC · drag to zoom`;
   } catch (error) {
     if (!signal.aborted) say(error.message);
   } finally {

@@ -4,7 +4,13 @@ export const SECOND = 1000;
 export const MINUTE = 60 * SECOND;
 export const HOUR = 60 * MINUTE;
 export const DAY = 24 * HOUR;
-const UNITS = [["d", DAY], ["h", HOUR], ["m", MINUTE], ["s", SECOND], ["ms", 1]];
+const UNITS = [
+  ["d", DAY],
+  ["h", HOUR],
+  ["m", MINUTE],
+  ["s", SECOND],
+  ["ms", 1],
+];
 const MAX_TEXT_CHARS = 2000;
 
 /** @type {(count: number) => string} */
@@ -17,7 +23,10 @@ export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? 
 export function short(value, digits = 3) {
   const size = Math.abs(value);
   if (size >= 1e15 || (size > 0 && size < 1e-4)) return Number(value.toPrecision(digits)).toExponential();
-  return value.toLocaleString("en", { notation: size >= 1e4 ? "compact" : "standard", maximumSignificantDigits: digits });
+  return value.toLocaleString("en", {
+    notation: size >= 1e4 ? "compact" : "standard",
+    maximumSignificantDigits: digits,
+  });
 }
 
 /** @type {(count: number) => string} */
@@ -27,7 +36,13 @@ export function bytes(count) {
 }
 
 /** @type {(ms: number | null) => string} */
-export const time = (ms) => (ms === null ? "–" : new Date(ms).toISOString().replace("T", " ").replace(/(\.000)?Z/, ""));
+export const time = (ms) =>
+  ms === null
+    ? "–"
+    : new Date(ms)
+        .toISOString()
+        .replace("T", " ")
+        .replace(/(\.000)?Z/, "");
 
 /** @type {(ms: number) => string} */
 export function roughly(ms) {

@@ -33,11 +33,20 @@ export function showSummary(state) {
 function tilesOf(state) {
   const waiting = state.lag_age_ms ? `oldest waited ${roughly(state.lag_age_ms)}` : "records in Kafka";
   return [
-    [state.rollup_period_ms === null ? "Samples" : "Rollups", whole(state.count), `in ${counted(state.slices.length, "slice")}`],
+    [
+      state.rollup_period_ms === null ? "Samples" : "Rollups",
+      whole(state.count),
+      `in ${counted(state.slices.length, "slice")}`,
+    ],
     ["Size", bytes(state.bytes), "before compression"],
     ["Lag", state.lag === null ? "–" : whole(state.lag), state.lag === null ? "not reported" : waiting],
     ["Writers", whole(state.live_writers), `in pool ${state.pool}`, state.live_writers === 0],
-    ["Dead letters", whole(state.dead_letters), state.dead_letters > 0 ? "not stored" : "none refused", state.dead_letters > 0],
+    [
+      "Dead letters",
+      whole(state.dead_letters),
+      state.dead_letters > 0 ? "not stored" : "none refused",
+      state.dead_letters > 0,
+    ],
   ];
 }
 
@@ -67,8 +76,18 @@ const note = (words) => html("p", { class: "quiet" }, words);
 
 /** @type {(rows: any[], columns: Column[]) => HTMLElement} */
 function table(rows, columns) {
-  const head = html("tr", {}, columns.map(([heading, kind]) => html("th", { class: kind }, heading)));
-  const body = rows.map((row) => html("tr", {}, columns.map(([, kind, cell]) => html("td", { class: kind }, cell(row)))));
+  const head = html(
+    "tr",
+    {},
+    columns.map(([heading, kind]) => html("th", { class: kind }, heading)),
+  );
+  const body = rows.map((row) =>
+    html(
+      "tr",
+      {},
+      columns.map(([, kind, cell]) => html("td", { class: kind }, cell(row))),
+    ),
+  );
   return html("table", {}, html("thead", {}, head), html("tbody", {}, body));
 }
 
@@ -80,7 +99,11 @@ function sampleTable(samples) {
     ["Time (UTC)", "", (sample) => time(sample.ts ?? null)],
     samples.some((sample) => "source" in sample) && ["Source", "prose", (sample) => text(sample.source)],
     ["Data", "code", (sample) => text(JSON.stringify(sample.data))],
-    samples.some((sample) => others(sample).length > 0) && ["Other fields", "code", (sample) => text(Object.fromEntries(others(sample)))],
+    samples.some((sample) => others(sample).length > 0) && [
+      "Other fields",
+      "code",
+      (sample) => text(Object.fromEntries(others(sample))),
+    ],
     ["Id", "code", (sample) => text(sample._id)],
   ];
   return [table(samples, columns.filter(Boolean))];
@@ -119,12 +142,14 @@ function configuration({ config, tasks, suggested_tasks: suggested }) {
   const parts = [html("pre", {}, JSON.stringify(config, null, 2))];
   const result = (last) => (last ? `${last.ok ? "Done" : "Failed"}: ${last.message}` : "Not run yet");
   if (tasks.length > 0) {
-    parts.push(table(tasks, [
-      ["Task", "", (task) => task.name],
-      ["Every", "", (task) => roughly(task.period_ms)],
-      ["Last run (UTC)", "", (task) => time(task.last?.at ?? null)],
-      ["Result", "prose", (task) => result(task.last)],
-    ]));
+    parts.push(
+      table(tasks, [
+        ["Task", "", (task) => task.name],
+        ["Every", "", (task) => roughly(task.period_ms)],
+        ["Last run (UTC)", "", (task) => time(task.last?.at ?? null)],
+        ["Result", "prose", (task) => result(task.last)],
+      ]),
+    );
   }
   if (suggested.length > 0) {
     parts.push(note("For an index that finds the newest samples of a source without a scan, add this to the tasks:"));

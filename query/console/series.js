@@ -69,7 +69,10 @@ export const keysOf = (field) => (field.match(/(\\.|[^\\.])+/gs) ?? []).map((key
  */
 function parseTime(written, now) {
   const relative = /^now(?:([-+])((?:\d+(?:ms|[smhdwy]))+))?$/.exec(written);
-  const length = [...(relative?.[2] ?? "").matchAll(/(\d+)(\D+)/g)].reduce((sum, [, n, unit]) => sum + n * UNITS[unit], 0);
+  const length = [...(relative?.[2] ?? "").matchAll(/(\d+)(\D+)/g)].reduce(
+    (sum, [, n, unit]) => sum + n * UNITS[unit],
+    0,
+  );
   const hasZone = /(Z|:\d\d(\.\d+)?[-+]\d\d:?\d\d)$/i.test(written) || !written.includes(":");
   let ms = NaN;
   if (relative) ms = relative[1] === "-" ? now - length : now + length;

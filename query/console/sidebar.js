@@ -23,7 +23,10 @@ const isOpen = (name, index) => toggled.get(name) ?? (index < OPEN_AT_FIRST || n
  */
 export async function loadSidebar(signal) {
   const names = (await get(pathOf(), {}, signal)).map(({ name }) => name);
-  const load = async (name, index) => ({ name, channels: isOpen(name, index) ? await get(pathOf(name), {}, signal) : undefined });
+  const load = async (name, index) => ({
+    name,
+    channels: isOpen(name, index) ? await get(pathOf(name), {}, signal) : undefined,
+  });
   feeds = await Promise.all(names.map(load));
   const first = feeds.find(({ channels }) => channels?.length > 0);
   return first && { feed: first.name, channel: first.channels[0].name };
@@ -62,7 +65,11 @@ export function showSidebar(reload) {
 function row({ feed, name, lag, dead_letters: dead, problems, isCurrent }) {
   return html(
     "a",
-    { href: linkTo({ feed, channel: name }), title: [name, ...problems].join("\n"), "aria-current": isCurrent ? "page" : null },
+    {
+      href: linkTo({ feed, channel: name }),
+      title: [name, ...problems].join("\n"),
+      "aria-current": isCurrent ? "page" : null,
+    },
     html("i", { class: problems.length > 0 ? "dot bad" : "dot" }),
     html("span", { class: "name" }, name),
     dead > 0 && html("span", { class: "badge bad" }, `${short(dead)} dead`),

@@ -30,7 +30,7 @@ pub(crate) const SAMPLES_READ: &str = "hvdf_query_samples_total";
         ChannelPath, CriteriaParams, ProjParam,
         ("limit" = Option<i64>, Query, minimum = 0, description = "The most samples: 100 for JSON, else no limit."),
         ("order" = Option<String>, Query, pattern = "^(asc|desc)$", description = "`desc`, the default, or `asc`."),
-        ("format" = Option<String>, Query, pattern = "^(json|ndjson|csv)$", description = "Takes the place of `Accept`."),
+        ("format" = Option<String>, Query, pattern = "^(json|ndjson|csv)$", description = "In place of `Accept`."),
         ("cursor" = Option<String>, Query, description = "From the `Link` header of the page before."),
     ),
     responses(

@@ -17,7 +17,7 @@ use crate::error::ReadError;
 const FIRST_FIND_SAMPLES: u64 = 1001;
 /// The time limit starts anew after this many samples.
 const SAMPLES_PER_BUDGET: u64 = 500_000;
-const BATCH_BYTES: u64 = 1 << 20;
+const BATCH_BYTES: u64 = 512 << 10;
 
 pub(crate) struct Scan {
     selection: Selection,

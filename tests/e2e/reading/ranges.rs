@@ -103,7 +103,8 @@ fn the_originals_oddities_read_in_time_order() {
     let query = bed.start("query", &["kafka.brokers=127.0.0.1:1"]);
     let ids = doc! {"type": "source_time_document"};
     configure_as_original(&bed, doc! {"_id": "raw", "storage": {"type": "raw", "config": {"id_factory": ids}}});
-    let sample = |ts: i64, in_id: Option<&str>, source: &str| doc! {"_id": {"source": in_id, "ts": ts}, "ts": ts, "source": source};
+    let sample =
+        |ts: i64, id: Option<&str>, root: &str| doc! {"_id": {"source": id, "ts": ts}, "ts": ts, "source": root};
     insert(
         &bed,
         "raw_raw_",

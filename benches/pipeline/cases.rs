@@ -6,7 +6,7 @@ use std::time::Duration;
 use bson::{RawDocumentBuf, doc};
 
 use crate::Bench;
-use crate::harness::{DEADLINE, Signal, block_on};
+use crate::harness::{Bed, DEADLINE, Record, Signal, block_on};
 use crate::load::{Load, Pace};
 use crate::meter::{Meter, Run};
 use crate::rig::{self, Rig, await_samples};
@@ -32,6 +32,32 @@ fn drain_backlog(bench: &Bench, samples: usize, publish: impl FnOnce(&Rig)) -> R
     let meter = Meter::start(&bench.services, &[("writer", rig.writer.pid())]);
     rig.writer.signal(Signal::CONT);
     finish_raw(&rig, meter, samples)
+}
+
+/// Its point is the writer's memory. The clock covers the writer's start, and the making of the collections.
+pub(crate) fn many_channels(bench: &Bench) -> Run {
+    const CHANNELS: usize = 1000;
+    let bed = Bed::on(bench.services.clone());
+    let (producer, topics) = (bed.producer(), bed.create_channel_topics(CHANNELS, 4));
+    for topic in &topics {
+        for partition in [0, 1] {
+            producer.enqueue(topic, Record { partition: Some(partition), ..Record::of(bench.workload.first_body()) });
+        }
+        producer.flush();
+    }
+    let (writer, samples) = (rig::start(bench, &bed, "writer"), CHANNELS * 2 * BATCH_SAMPLES);
+    let meter = Meter::start(&bench.services, &[("writer", writer.pid())]);
+    await_samples(samples, || {
+        std::thread::sleep(Duration::from_millis(200));
+        writer.metric("hvdf_writer_samples_stored_total", &[]) as usize
+    });
+    let run = meter.stop(samples);
+    let count = |number| {
+        let collection = bed.feed_db().collection::<RawDocumentBuf>(&format!("c{number}_raw_"));
+        block_on(collection.count_documents(doc! {})).unwrap() as usize
+    };
+    assert_eq!((0..CHANNELS).map(count).sum::<usize>(), samples, "the stored samples");
+    run
 }
 
 /// Also gives the loaded channel, for the cases that read.

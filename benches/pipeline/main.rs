@@ -31,6 +31,7 @@ use crate::workload::{BATCH_SAMPLES, Workload};
 const ROLLUP_FACTOR: usize = 3;
 const CONNECTOR_FACTOR: usize = 2;
 const SCALE_FACTOR: usize = 10;
+const WARM_UPS: usize = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Case {
@@ -50,6 +51,8 @@ enum Case {
     Latency,
     /// Reading the samples as JSON, against a bare cursor
     Read,
+    /// A writer starts on a backlog in 1,000 channels of four partitions, once
+    Channels,
     /// `drain`, `http` and `read` once more, with ten times the samples
     Scale,
 }
@@ -136,7 +139,11 @@ fn main() {
     let (options, batches) = (&bench.options, bench.options.batches());
 
     eprintln!("Warming up");
-    cases::http(&bench, batches);
+    // A young JVM spends more time compiling Kafka than running it.
+    for _ in 0..WARM_UPS {
+        cases::http(&bench, batches);
+        cases::single(&bench);
+    }
     let limit = options.wants(Case::Limit).then(|| Limit::tune(&bench));
     let mut report = Report::default();
     for round in 1..=options.runs {
@@ -151,7 +158,10 @@ fn main() {
         report.add(Figure::DrainTenfold, cases::drain(&bench, batches * SCALE_FACTOR));
         let (rig, run) = cases::http(&bench, batches * SCALE_FACTOR);
         report.add(Figure::HttpTenfold, run);
-        report.add(Figure::ReadTenfold, cases::read(&rig, batches * SCALE_FACTOR));
+        report.add(Figure::ReadTenfold, cases::read(&rig, batches * SCALE_FACTOR + 1));
+    }
+    if options.wants(Case::Channels) {
+        report.add(Figure::Channels, cases::many_channels(&bench));
     }
     report.print(options);
 }
@@ -173,8 +183,10 @@ fn run_round(bench: &Bench, report: &mut Report) {
         let top_rate = run.rate;
         report.add(Figure::Http, run);
         if wants_any(&[Case::Read, Case::Scale]) {
-            report.add(Figure::Cursor, cases::bare_cursor(&rig, batches));
-            report.add(Figure::Read, cases::read(&rig, batches));
+            // The channel also has the batch that warmed it up.
+            report.add(Figure::Cursor, cases::bare_cursor(&rig, batches + 1));
+            report.add(Figure::Read, cases::read(&rig, batches + 1));
+            report.add(Figure::Page, cases::read(&rig, batches));
         }
         drop(rig);
         if options.wants(Case::Latency) {

@@ -5,6 +5,7 @@ pub mod backoff;
 pub mod channel;
 mod context;
 mod equality;
+mod field;
 mod health;
 pub mod kafka;
 mod names;
@@ -20,6 +21,7 @@ mod topic;
 
 pub use context::Context;
 pub use equality::append_equality_key;
+pub use field::field;
 pub use hvdf_formats::Timestamp;
 pub use names::{ChannelKey, ChannelName, FeedName, NameError, PoolName};
 pub use outage::{Outage, catch_panic, panic_message};

@@ -107,6 +107,9 @@ mod tests {
     /// Stored ids depend on it: with another value, a replay after an upgrade would store samples twice.
     #[test]
     fn the_derivation_is_fixed() {
-        assert_eq!((at(5, 3).unique(), at(5, 3).unique_after_clash(1)), (41_280_034_870_327, 16_782_795_443_890_947_711));
+        assert_eq!(
+            (at(5, 3).unique(), at(5, 3).unique_after_clash(1)),
+            (41_280_034_870_327, 16_782_795_443_890_947_711)
+        );
     }
 }

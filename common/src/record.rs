@@ -21,6 +21,7 @@ const CONTENT_ENCODING: &str = "content-encoding";
 const PART: &str = "hvdf-part";
 const REPLAYS: &str = "hvdf-replays";
 const ARRIVAL: &str = "hvdf-arrival";
+const AWAITED: &str = "hvdf-awaited";
 const MAX_HEADER_BYTES: usize = 1024;
 
 /// How a record's value is to be read. A dead letter keeps it beside the bytes.
@@ -50,6 +51,8 @@ pub struct Headers {
     pub replays: Option<Position>,
     /// When a replayed record first arrived, in milliseconds: the `ts` of a sample that has none.
     pub arrival_ms: Option<i64>,
+    /// A client waits for these few samples before it sends more, so a writer gains nothing by holding them.
+    pub awaited: bool,
 }
 
 impl Headers {
@@ -65,6 +68,7 @@ impl Headers {
             PART => self.part = Some(text()),
             REPLAYS => self.replays = text().parse().ok(),
             ARRIVAL => self.arrival_ms = text().parse().ok(),
+            AWAITED => self.awaited = true,
             _ if name.eq_ignore_ascii_case(CONTENT_TYPE) => self.encoding.content_type = Some(text()),
             _ if name.eq_ignore_ascii_case(CONTENT_ENCODING) => self.encoding.content_encoding = Some(text()),
             _ => {}
@@ -81,6 +85,7 @@ impl Headers {
             (PART, &self.part),
             (REPLAYS, &replays),
             (ARRIVAL, &arrival),
+            (AWAITED, &self.awaited.then(String::new)),
         ];
         all.into_iter()
             .filter(|(_, value)| value.is_some())
@@ -108,6 +113,7 @@ mod tests {
         let mut sent = Headers::new(Encoding::own(SAMPLES_FORMAT));
         sent.encoding.content_type = Some("text/csv".into());
         (sent.part, sent.replays, sent.arrival_ms) = (Some("k-0".into()), Some(Position::default()), Some(-5));
+        sent.awaited = true;
         let mut read = Headers::default();
         sent.to_kafka().iter().for_each(|header| read.read(header.key, header.value.unwrap()));
         assert_eq!(read, sent);

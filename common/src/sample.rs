@@ -8,7 +8,7 @@ use bson::{Document, RawBsonRef, RawDocument, RawDocumentBuf};
 use bytes::Bytes;
 use hvdf_formats::Timestamp;
 
-use crate::Position;
+use crate::{Position, field};
 
 /// The root field in which a stored document keeps its positions. Readers never see it, and no sample may have it.
 pub const BOOKKEEPING_FIELD: &str = "_hvdf";
@@ -29,6 +29,7 @@ pub struct Sample {
 
 impl Sample {
     /// `None` where the bytes are not laid out as a sample's are.
+    #[inline]
     pub fn new(bytes: Bytes, position: Position) -> Option<Self> {
         RawDocument::from_bytes(&bytes).ok()?;
         let ts = read_ts(&bytes)?;
@@ -36,33 +37,40 @@ impl Sample {
     }
 
     /// Writes the id into a sample that the parser has just laid out, from its `ts` and 48 bits of `unique`.
+    #[inline]
     pub fn stamp_id(bytes: &mut [u8], unique: u64) {
         if let Some(ts) = read_ts(bytes) {
             bytes[ID].copy_from_slice(&time_id(ts, unique).bytes());
         }
     }
 
+    #[inline]
     pub fn bytes(&self) -> &Bytes {
         &self.bytes
     }
 
+    #[inline]
     pub fn document(&self) -> &RawDocument {
         RawDocument::from_bytes(&self.bytes).expect("checked when the sample was made")
     }
 
     /// The `time_only` id that every sample travels with, whichever id it is stored under.
+    #[inline]
     pub fn generated_id(&self) -> ObjectId {
         ObjectId::from_bytes(self.bytes[ID].try_into().expect("the range has 12 bytes"))
     }
 
+    #[inline]
     pub fn ts(&self) -> Timestamp {
         self.ts
     }
 
+    #[inline]
     pub fn source(&self) -> Option<RawBsonRef<'_>> {
-        self.document().get("source").ok().flatten()
+        field(self.document(), "source")
     }
 
+    #[inline]
     pub fn position(&self) -> Position {
         self.position
     }
@@ -100,6 +108,7 @@ impl Sample {
     }
 }
 
+#[inline]
 fn read_ts(bytes: &[u8]) -> Option<Timestamp> {
     let laid_out = bytes.len() > TS.end && &bytes[4..ID.start] == ID_HEAD && &bytes[ID.end..TS.start] == TS_HEAD;
     if !laid_out {
@@ -109,6 +118,7 @@ fn read_ts(bytes: &[u8]) -> Option<Timestamp> {
 }
 
 /// A `time_only` id: 6 bytes of `ts` in two's complement, then the low 6 bytes of `unique`, both big-endian.
+#[inline]
 pub fn time_id(ts: Timestamp, unique: u64) -> ObjectId {
     let mut bytes = [0; 12];
     bytes[..6].copy_from_slice(&ts.millis().to_be_bytes()[2..]);

@@ -2,8 +2,6 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rdkafka::admin::{AdminOptions, NewTopic, TopicReplication};
-
 use crate::harness::*;
 use crate::replays::{counting, samples, sums};
 
@@ -105,10 +103,7 @@ fn one_writer_serves_a_thousand_channels() {
     const CHANNELS: usize = 1000;
     // On services of its own, since the other tests' writers would all have to list these topics.
     let bed = Bed::private();
-    let topics: Vec<_> = (0..CHANNELS).map(|number| bed.topic(&format!("c{number}"))).collect();
-    let (admin, patient) = (bed.kafka_admin(), AdminOptions::new().operation_timeout(Some(DEADLINE)));
-    let new: Vec<_> = topics.iter().map(|topic| NewTopic::new(topic, 1, TopicReplication::Fixed(1))).collect();
-    assert!(block_on(admin.create_topics(&new, &patient)).unwrap().iter().all(Result::is_ok));
+    let topics = bed.create_channel_topics(CHANNELS, 1);
     let (producer, batch) = (bed.producer(), samples(0..20).to_string());
     topics.iter().for_each(|topic| producer.enqueue(topic, Record::of(&batch)));
     producer.flush();

@@ -14,9 +14,12 @@ use crate::decode;
 use crate::store::off_thread;
 use crate::writer::Writer;
 
-/// For a channel without `batching`. Under load, batches grow by themselves while the one before is being stored.
+/// For a channel without `batching`.
 const DEFAULT: Batching =
-    Batching { target_samples: 50_000, max_age: Duration::from_millis(3), in_flight: 8, max_queued: usize::MAX };
+    Batching { target_samples: 50_000, max_age: Duration::from_millis(1), in_flight: 8, max_queued: usize::MAX };
+/// Such a channel's batches start at least this far apart while records keep coming, unless they are full or awaited.
+/// Each costs four round trips and two journal writes, which would otherwise take all the time that there is.
+const BUSY_INTERVAL: Duration = Duration::from_millis(100);
 /// How often a batch that waits for its age looks at memory and at records whose samples nobody has counted.
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -26,6 +29,8 @@ pub(crate) struct Pace {
     pub(crate) batch_samples: usize,
     pub(crate) batch_bytes: usize,
     max_age: Duration,
+    /// The channel has `batching`, which alone then decides.
+    configured: bool,
     pub(crate) in_flight: usize,
     /// This partition's share of the samples that may wait.
     queued_samples: usize,
@@ -34,10 +39,11 @@ pub(crate) struct Pace {
 
 impl Pace {
     pub(crate) fn of(channel: &Channel, partitions: i32, budget: &Budget) -> Self {
-        Self::new(channel.chain.batching().unwrap_or(DEFAULT), channel.chain.retry(), partitions, budget.batch_bytes)
+        Self::new(channel.chain.batching(), channel.chain.retry(), partitions, budget.batch_bytes)
     }
 
-    fn new(batching: Batching, retry: Option<Retry>, partitions: i32, batch_bytes: usize) -> Self {
+    fn new(batching: Option<Batching>, retry: Option<Retry>, partitions: i32, batch_bytes: usize) -> Self {
+        let (configured, batching) = (batching.is_some(), batching.unwrap_or(DEFAULT));
         let batch_samples = batching.target_samples.max(1);
         let queued_batches = (batching.max_queued / partitions.max(1) as usize).max(1);
         let queued_samples = queued_batches.saturating_mul(batch_samples);
@@ -45,21 +51,31 @@ impl Pace {
             batch_samples,
             batch_bytes,
             max_age: batching.max_age,
+            configured,
             in_flight: batching.in_flight,
             queued_samples,
             retry,
         }
     }
 
-    /// How much longer these records may wait.
-    fn time_left(&self, waiting: &Waiting, waited: Duration) -> Duration {
-        let ready = waiting.samples == 0 || waiting.samples >= self.batch_samples || waiting.bytes >= self.batch_bytes;
-        if ready { Duration::ZERO } else { self.max_age.saturating_sub(waited) }
+    /// How much longer these records may wait. `since_busy` has passed since the start of the batch before, where that
+    /// had several records.
+    fn time_left(&self, waiting: &Waiting, waited: Duration, since_busy: Option<Duration>) -> Duration {
+        if waiting.samples == 0 || waiting.samples >= self.batch_samples || waiting.bytes >= self.batch_bytes {
+            return Duration::ZERO;
+        }
+        let rest = since_busy.filter(|_| !self.configured && !waiting.awaited).map(|t| BUSY_INTERVAL.saturating_sub(t));
+        self.max_age.saturating_sub(waited).max(rest.unwrap_or_default())
     }
 }
 
 /// Returns when a batch is due. It may be dropped at any await.
-pub(crate) async fn wait(writer: &Writer, inbox: &Arc<Inbox>, pace: &Pace) -> Result<(), Outage> {
+pub(crate) async fn wait(
+    writer: &Writer,
+    inbox: &Arc<Inbox>,
+    pace: &Pace,
+    busy_at: Option<Instant>,
+) -> Result<(), Outage> {
     inbox.set_limits(pace.batch_samples, pace.batch_bytes, pace.queued_samples);
     loop {
         let waiting = inbox.waiting()?;
@@ -67,12 +83,12 @@ pub(crate) async fn wait(writer: &Writer, inbox: &Arc<Inbox>, pace: &Pace) -> Re
             inbox.changed().await;
             continue;
         };
-        let left = pace.time_left(&waiting, since.elapsed());
+        let left = pace.time_left(&waiting, since.elapsed(), busy_at.map(|at| at.elapsed()));
         if left.is_zero() || inbox.is_pressed() || inbox.is_nudged() {
             return Ok(());
         }
         let _ = tokio::time::timeout(left.min(LOOK_INTERVAL), inbox.changed()).await;
-        if left > LOOK_INTERVAL {
+        if pace.configured && left > LOOK_INTERVAL {
             count_samples(writer, inbox).await?;
         }
     }
@@ -90,7 +106,7 @@ async fn count_samples(writer: &Writer, inbox: &Arc<Inbox>) -> Result<(), Outage
 
 /// Records that have left the inbox, and the memory to work on them.
 pub(crate) struct Batch {
-    pub(crate) records: Vec<Record>,
+    pub(crate) records: Arc<Vec<Record>>,
     pub(crate) bytes: usize,
     /// The offset that follows them.
     pub(crate) end: i64,
@@ -104,11 +120,11 @@ impl Batch {
         let bytes = waiting.bytes.min(pace.batch_bytes).max(inbox.first_bytes());
         let room = writer.budget.room_for(bytes).await;
         let (records, end) = inbox.take(pace.batch_samples, bytes);
-        Ok(Self { records, bytes, end, since: waiting.since.unwrap_or_else(Instant::now), _room: room })
+        Ok(Self { records: records.into(), bytes, end, since: waiting.since.unwrap_or_else(Instant::now), _room: room })
     }
 
     pub(crate) fn put_back(self, inbox: &Inbox) {
-        inbox.put_back(self.records, self.since);
+        inbox.put_back(Arc::unwrap_or_clone(self.records), self.since);
     }
 
     pub(crate) fn oldest_ms(&self) -> Option<i64> {
@@ -123,12 +139,22 @@ mod tests {
     #[test]
     fn a_batch_is_due_by_samples_bytes_or_age() {
         let batching = Batching { target_samples: 10, max_age: Duration::from_secs(5), in_flight: 2, max_queued: 8 };
-        let pace = Pace::new(batching, None, 4, 1000);
+        let pace = Pace::new(Some(batching), None, 4, 1000);
         let left = |samples, bytes, waited| {
-            pace.time_left(&Waiting { bytes, samples, since: None }, Duration::from_secs(waited)).as_secs()
+            pace.time_left(&Waiting { bytes, samples, ..Waiting::default() }, Duration::from_secs(waited), None)
+                .as_secs()
         };
         assert_eq!([left(9, 999, 1), left(10, 1, 1), left(1, 1000, 1), left(1, 1, 6)], [4, 0, 0, 0]);
         assert_eq!(pace.queued_samples, 20);
-        assert_eq!(Pace::new(batching, None, 64, 1000).queued_samples, 10);
+        assert_eq!(Pace::new(Some(batching), None, 64, 1000).queued_samples, 10);
+    }
+
+    #[test]
+    fn a_busy_channel_rests_between_batches_unless_a_client_waits() {
+        let (pace, ms) = (Pace::new(None, None, 4, 1000), Duration::from_millis);
+        let left = |awaited, since_busy| {
+            pace.time_left(&Waiting { bytes: 1, samples: 1, since: None, awaited }, ms(5), since_busy)
+        };
+        assert_eq!([left(false, None), left(false, Some(ms(30))), left(true, Some(ms(30)))], [ms(0), ms(70), ms(0)]);
     }
 }

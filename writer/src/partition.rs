@@ -27,6 +27,8 @@ pub(crate) struct Partition {
     channel: Arc<ChannelState>,
     status: Arc<Status>,
     attempts: Attempts,
+    /// When the last batch began, where it had several records.
+    busy_at: Option<Instant>,
     /// Also cancelled when the writer stops.
     revoked: CancellationToken,
 }
@@ -35,7 +37,7 @@ impl Partition {
     pub(crate) fn new(writer: Arc<Writer>, key: ChannelKey, place: TopicPartition, revoked: CancellationToken) -> Self {
         let (channel, status) = (writer.channels.of(&key), Arc::new(Status::new(key.clone())));
         writer.partitions.lock().insert(place.clone(), status.clone());
-        Self { writer, key, place, channel, status, attempts: Attempts::default(), revoked }
+        Self { writer, key, place, channel, status, attempts: Attempts::default(), busy_at: None, revoked }
     }
 
     pub(crate) async fn keep_running(mut self) {
@@ -71,7 +73,9 @@ impl Partition {
         if !progress.is_catching_up() {
             self.moved(&progress);
         }
-        while let Some(due) = self.revoked.run_until_cancelled(batch::wait(&self.writer, &lane.inbox, &pace)).await {
+        while let Some(due) =
+            self.revoked.run_until_cancelled(batch::wait(&self.writer, &lane.inbox, &pace, self.busy_at)).await
+        {
             due?;
             Box::pin(self.store_batch(&lane, &mut progress, &mut pace)).await?;
         }
@@ -90,6 +94,7 @@ impl Partition {
         let batch = Batch::take(&self.writer, &lane.inbox, pace).await?;
         self.status.works_on(batch.oldest_ms());
         let began = Instant::now();
+        self.busy_at = (batch.records.len() > 1).then_some(began);
         let store = self.writer.context.store().fenced();
         let retry = pace.retry;
         let retried = move |outage| Stall { outage, retry };
@@ -98,6 +103,7 @@ impl Partition {
         let fresh = Pace::of(&channel, progress.partitions, &self.writer.budget);
         if fresh != *pace {
             *pace = fresh;
+            self.busy_at = None;
             batch.put_back(&lane.inbox);
             return Ok(());
         }

@@ -8,7 +8,7 @@ use bson::{RawBson, RawBsonRef};
 use bytes::Bytes;
 use hvdf_common::channel::Channel;
 use hvdf_common::plugin::IdShape;
-use hvdf_common::{Position, Refusal, Sample, catch_panic};
+use hvdf_common::{Position, Refusal, Sample, catch_panic, field};
 use hvdf_formats::{Parsed, json};
 use hvdf_runtime::settings::Limits;
 use hvdf_runtime::{ApiError, ErrorKind};
@@ -56,7 +56,7 @@ impl Batch {
         let entries = parsed.samples.iter().map(|sample| {
             let bytes = &mut parsed.bytes[sample.range.clone()];
             Sample::stamp_id(bytes, identity.first_unique + u64::from(sample.index));
-            let source = bson::RawDocument::from_bytes(bytes).and_then(|sample| sample.get("source")).ok().flatten();
+            let source = bson::RawDocument::from_bytes(bytes).ok().and_then(|sample| field(sample, "source"));
             let source_hash = source.map_or(identity.sourceless_hash, |source| source_hash(source, &mut text));
             let channel = sample.measurement.filter(|_| channels.len() > 1).unwrap_or(0);
             Entry { range: sample.range.clone(), channel, source_hash }

@@ -1,7 +1,7 @@
 //! Cuts a batch into records. The cuts depend on the samples and the number of partitions alone, so that every copy of
 //! a keyed request has the same parts.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
@@ -14,7 +14,8 @@ use crate::topics::Topic;
 /// A larger sample goes alone. Changing this would change the parts of keyed requests that are being retried.
 const RECORD_BYTES: usize = 512 << 10;
 
-static UNKEYED: LazyLock<Headers> = LazyLock::new(|| Headers::new(Encoding::own(SAMPLES_FORMAT)));
+/// A waiting request with fewer samples is stored at once. Larger ones are worth gathering into one write.
+const AWAITED_SAMPLES: usize = 100;
 
 /// What it takes to trace a dead letter back to the request.
 pub(super) struct Contents {
@@ -26,18 +27,23 @@ pub(super) struct Contents {
 /// A sample's channel and partition, and its index in the request.
 type Route = ((u32, u32), u32);
 
-/// The records, and their contents if they are wanted. `topics` are those of the batch's channels.
-pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], wants_contents: bool) -> (Vec<Outgoing>, Vec<Contents>) {
+/// The records, and their contents where the request waits. `topics` are those of the batch's channels.
+pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Vec<Outgoing>, Vec<Contents>) {
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
     let (mut records, mut contents) = (Vec::new(), Vec::new());
+    let mut headers = Headers::new(Encoding::own(SAMPLES_FORMAT));
+    headers.awaited = waits && batch.entries.len() < AWAITED_SAMPLES;
     for lane in routes.chunk_by(|a, b| a.0 == b.0) {
         let (channel, partition) = lane[0].0;
         for (number, run) in runs(lane, &batch.entries).enumerate() {
-            let part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
-            let content = Content { value: value(batch, run), headers: headers(part.as_deref()) };
+            headers.part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
+            let content = Content { value: value(batch, run), headers: headers.to_kafka() };
             records.push(Outgoing { topic: topics[channel as usize].clone(), partition: partition as i32, content });
-            if wants_contents {
-                contents.push(Contents { part, samples: run.iter().map(|(_, index)| *index).collect() });
+            if waits {
+                contents.push(Contents {
+                    part: headers.part.take(),
+                    samples: run.iter().map(|(_, index)| *index).collect(),
+                });
             }
         }
     }
@@ -76,13 +82,6 @@ fn value(batch: &Batch, run: &[Route]) -> Bytes {
             value.into()
         }
     }
-}
-
-fn headers(part: Option<&str>) -> rdkafka::message::OwnedHeaders {
-    let Some(part) = part else { return UNKEYED.to_kafka() };
-    let mut headers = UNKEYED.clone();
-    headers.part = Some(part.to_owned());
-    headers.to_kafka()
 }
 
 #[cfg(test)]

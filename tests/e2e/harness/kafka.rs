@@ -60,6 +60,18 @@ impl Bed {
         eventually("the topic to appear", || (self.partitions(topic) > 0).then_some(()));
     }
 
+    /// Makes the topics of the channels `c0`, `c1` and so on, and answers their names.
+    pub(crate) fn create_channel_topics(&self, channels: usize, partitions: i32) -> Vec<String> {
+        let topics: Vec<_> = (0..channels).map(|number| self.topic(&format!("c{number}"))).collect();
+        let (admin, patient) = (self.kafka_admin(), AdminOptions::new().operation_timeout(Some(DEADLINE)));
+        for part in topics.chunks(200) {
+            let new: Vec<_> =
+                part.iter().map(|name| NewTopic::new(name, partitions, TopicReplication::Fixed(1))).collect();
+            assert!(block_on(admin.create_topics(&new, &patient)).unwrap().iter().all(Result::is_ok));
+        }
+        topics
+    }
+
     pub(crate) fn delete_topic(&self, topic: &str) {
         block_on(self.kafka_admin().delete_topics(&[topic], &AdminOptions::new())).unwrap().remove(0).unwrap();
         eventually("the topic to go", || (self.partitions(topic) == 0).then_some(()));

@@ -80,6 +80,8 @@ pub(crate) struct Waiting {
     pub(crate) samples: usize,
     /// Since when there has been something to do: records, or offsets to pass. `None` while there is nothing.
     pub(crate) since: Option<Instant>,
+    /// A client waits for one of the records.
+    pub(crate) awaited: bool,
 }
 
 impl Inbox {
@@ -134,7 +136,7 @@ impl Inbox {
         self.count_in(&mut state, &record);
         state.records.push_back(record);
         let due = |waiting: &Waiting| waiting.samples >= state.wake_at.0 || waiting.bytes >= state.wake_at.1;
-        if before.since.is_none() || (due(&state.waiting) && !due(&before)) {
+        if before.since.is_none() || state.waiting.awaited != before.awaited || (due(&state.waiting) && !due(&before)) {
             self.changed.notify_one();
         }
     }
@@ -227,7 +229,7 @@ impl Inbox {
         state.waiting.samples -= samples;
         state.waiting.bytes -= bytes;
         if state.records.is_empty() {
-            state.waiting.since = None;
+            state.waiting = Waiting::default();
             state.records.shrink_to(16);
         }
         let end = state.records.front().map_or(state.next, |record| record.offset);
@@ -250,6 +252,7 @@ impl Inbox {
         let bytes = record.bytes();
         state.waiting.bytes += bytes;
         state.waiting.samples += record.samples();
+        state.waiting.awaited |= record.headers.as_ref().is_some_and(|headers| headers.awaited);
         state.waiting.since.get_or_insert_with(Instant::now);
         self.room.used_bytes.fetch_add(bytes, Relaxed);
         self.channel.queued_bytes.fetch_add(bytes, Relaxed);

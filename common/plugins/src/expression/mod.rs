@@ -13,10 +13,10 @@ use std::sync::{Arc, LazyLock};
 use bson::{Bson, RawBsonRef, RawDocument};
 use cel::common::types::CelBool;
 use cel::{Context, Env, ExecutionError, IdedExpr, Value, extensions};
+use hvdf_common::field;
 
 use crate::deep_stack::on_deep_stack;
 use crate::excerpt::shortened;
-use crate::path::field;
 
 const MAX_EXPRESSION_BYTES: usize = 2048;
 const WHOLE_SAMPLE: &str = "sample";

@@ -7,13 +7,18 @@ use bson::{Bson, Document, RawBson, RawBsonRef, RawDocumentBuf, doc};
 use hvdf_common::plugin::{IdFactory, IdShape, NoConfig, Registry};
 use hvdf_common::{Sample, Timestamp};
 
+const USUAL_BYTES: usize = 64;
+
 pub(super) fn register(registry: &mut Registry) {
     let names = ["source_time_document", "com.mongodb.hvdf.oid.SourceTimeDocumentIdFactory"];
     registry.register::<dyn IdFactory, NoConfig>(&names, |_, _| Ok(Arc::new(SourceTime)));
 }
 
 pub(crate) fn id(source: Option<RawBsonRef<'_>>, ts: Timestamp) -> RawBson {
-    let mut id = RawDocumentBuf::new();
+    // Ingest makes one for each sample, and growing it step by step would be most of that cost.
+    let mut empty = Vec::with_capacity(USUAL_BYTES);
+    empty.extend_from_slice(&[5, 0, 0, 0, 0]);
+    let mut id = RawDocumentBuf::from_bytes(empty).expect("these are the bytes of an empty document");
     id.append(cstr!("source"), source.unwrap_or(RawBsonRef::Null));
     id.append(cstr!("ts"), ts.millis());
     id.into()

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use bson::Document;
 use hvdf_common::plugin::{Interceptor, Registry, Verdict};
-use hvdf_common::{Outage, Sample};
+use hvdf_common::{Outage, Sample, field};
 
 use crate::number::Number;
-use crate::path::field;
 
 const FIELD: &str = "field_x";
 

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use bson::{RawBsonRef, RawDocument, RawDocumentBuf};
 use hvdf_common::kafka::{QuietContext, max_record_bytes, producer_config};
 use hvdf_common::plugin::{Listener, Registry, Setup};
-use hvdf_common::{ChannelKey, Outage};
+use hvdf_common::{ChannelKey, Outage, field};
 use parking_lot::Mutex;
 use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
@@ -18,7 +18,6 @@ use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer};
 use rdkafka::types::RDKafkaErrorCode;
 
 use super::{origin_headers, write_json};
-use crate::path::field;
 
 /// Records that are sent before their acknowledgements are awaited.
 const CHUNK_SAMPLES: usize = 5000;

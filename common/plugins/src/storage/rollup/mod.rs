@@ -25,7 +25,6 @@ use tokio::sync::RwLock;
 
 use super::{Found, refuse};
 use crate::ids::source_time_document;
-use crate::path;
 use document::RollupDocument;
 use fold::{Field, Folded, fold};
 
@@ -154,7 +153,7 @@ impl Rollup {
         for sample in samples {
             key.clear();
             key.extend_from_slice(&self.document_time(sample.ts()).millis().to_le_bytes());
-            append_equality_key(path::field(sample.document(), "source").unwrap_or(RawBsonRef::Null), &mut key);
+            append_equality_key(sample.source().unwrap_or(RawBsonRef::Null), &mut key);
             match indexes.get(&key) {
                 Some(index) => groups[*index].samples.push(sample),
                 None => {

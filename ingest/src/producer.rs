@@ -19,7 +19,7 @@ use tokio::sync::oneshot;
 use crate::budget::Room;
 
 const TUNING: [(&str, &str); 8] = [
-    ("linger.ms", "1"),
+    ("linger.ms", "3"),
     // Below the time that a request waits, so that a record seldom arrives after its 503.
     ("message.timeout.ms", "7000"),
     ("retry.backoff.ms", "20"),

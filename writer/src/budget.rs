@@ -10,8 +10,7 @@ const KIB: usize = 1024;
 const COPIES_IN_WORK: usize = 5;
 
 pub(crate) struct Budget {
-    /// What librdkafka may hold before it stops fetching, and what one fetch may add to that.
-    pub(crate) prefetch_bytes: usize,
+    /// One fetch from one broker, which is all that librdkafka holds.
     pub(crate) fetch_bytes: usize,
     /// All inboxes together.
     pub(crate) queued_bytes: usize,
@@ -26,7 +25,6 @@ impl Budget {
         let bytes = budget_mib * KIB * KIB;
         let work_kib = bytes / 4 / KIB;
         Self {
-            prefetch_bytes: (bytes / 32).min(64 << 20),
             fetch_bytes: (bytes / 64).min(16 << 20),
             queued_bytes: bytes / 8,
             batch_bytes: (bytes / 128).min(4 << 20),

@@ -96,6 +96,19 @@ impl Layout {
         doc! { "_id": { "$gte": first, "$lte": last } }
     }
 
+    /// Puts a mark that lies in the window in place of one end of [`during`](Self::during), and tells whether it could.
+    /// MongoDB tests each condition on each document of a clustered slice, also one that another implies.
+    pub(super) fn tighten(self, during: &mut Document, mark: &Mark, operator: &str) -> bool {
+        // A cursor comes from the client, and must not move an end outward with an id of another time.
+        let is_sound = mark.id.as_object_id().and_then(time_of_id).is_some_and(|ts| ts.millis() == mark.ts);
+        let Some(range) = during.get_document_mut("_id").ok().filter(|_| self == Self::TimeId && is_sound) else {
+            return false;
+        };
+        range.remove(if operator.starts_with("$gt") { "$gte" } else { "$lte" });
+        range.insert(operator, &mark.id);
+        true
+    }
+
     /// Of the samples in the mark's millisecond, matches those whose id compares so with the mark's; and all others.
     pub(super) fn beside(self, mark: &Mark, operator: &str) -> Document {
         if self == Self::TimeId {

@@ -145,15 +145,17 @@ impl Selection {
     /// May ask MongoDB, and so belongs in a step of a [`Budget`].
     pub(crate) async fn plan(&self, part: Part, order: Order, max_time: Duration) -> Result<Plan, ReadError> {
         let collection = self.collection(part.slice);
+        let mut edges: Vec<_> = self.edges.iter().flatten().filter(|(mark, _)| part.window.contains(mark.ts)).collect();
         let (mut conditions, sort) = match self.source_in_ids(&collection, part, max_time).await? {
             Some(source) => (vec![ids_of_source(source, part.window)], doc! { "_id": order.sign() }),
             None => {
                 let sources = self.sources().map(|sources| doc! { self.layout.source_path(): { "$in": sources } });
-                ([self.layout.during(part.window)].into_iter().chain(sources).collect(), self.layout.sort(order))
+                let mut during = self.layout.during(part.window);
+                edges.retain(|(mark, operator)| !self.layout.tighten(&mut during, mark, operator));
+                ([during].into_iter().chain(sources).collect(), self.layout.sort(order))
             }
         };
-        let edges = self.edges.iter().flatten().filter(|(mark, _)| part.window.contains(mark.ts));
-        conditions.extend(edges.map(|(mark, operator)| self.layout.beside(mark, operator)));
+        conditions.extend(edges.into_iter().map(|(mark, operator)| self.layout.beside(mark, operator)));
         if self.channel.storage.rollup().is_some() {
             conditions.push(doc! { format!("{BOOKKEEPING_FIELD}.deleted"): { "$ne": true } });
         }

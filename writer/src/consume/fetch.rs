@@ -52,17 +52,15 @@ pub(crate) struct Lane {
 
 impl Fetching {
     pub(crate) async fn start(settings: &Settings, pool: &PoolName, budget: &Budget) -> anyhow::Result<Self> {
-        let (prefetch_kib, fetch_bytes) = ((budget.prefetch_bytes / 1024).to_string(), budget.fetch_bytes.to_string());
-        // librdkafka's own 200 bytes or so for each record are not counted in its limit on bytes.
-        let prefetch_records = (budget.prefetch_bytes / 256).to_string();
+        let fetch_bytes = budget.fetch_bytes.to_string();
         let tuning = [
-            ("queued.max.messages.kbytes", prefetch_kib.as_str()),
-            ("queued.min.messages", &prefetch_records),
+            // The inboxes do the buffering. Resting while any record is left makes fetches fewer and larger under load.
+            ("queued.min.messages", "1"),
+            ("fetch.queue.backoff.ms", "10"),
             ("fetch.max.bytes", &fetch_bytes),
             // Only has to lie below `fetch.max.bytes`: brokers send a larger record all the same.
             ("message.max.bytes", "100000"),
             ("max.partition.fetch.bytes", "1048576"),
-            ("fetch.queue.backoff.ms", "5"),
             // A partition that is started joins the next fetch, so it waits for the current one.
             ("fetch.wait.max.ms", "100"),
             ("fetch.error.backoff.ms", "100"),

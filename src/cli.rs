@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Result;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, ValueHint};
@@ -11,9 +10,6 @@ use hvdf_runtime::Settings;
 use hvdf_runtime::settings::{Loaded, Role, Sources};
 
 use crate::{App, dev, import, simulator};
-
-/// How long the end of a command waits for library calls that still block a thread.
-const RUNTIME_SHUTDOWN: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Parser)]
 #[command(name = "hvdf", version, about, propagate_version = true)]
@@ -130,6 +126,7 @@ fn print(text: &[u8]) -> Result<()> {
 fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(command);
-    runtime.shutdown_timeout(RUNTIME_SHUTDOWN);
+    // The process ends next. Shutting down would drop the MongoDB driver's tasks in an order that can make one panic.
+    std::mem::forget(runtime);
     outcome
 }

@@ -43,8 +43,8 @@ pub(crate) fn many_channels(bench: &Bench) -> Run {
         for partition in [0, 1] {
             producer.enqueue(topic, Record { partition: Some(partition), ..Record::of(bench.workload.first_body()) });
         }
-        producer.flush();
     }
+    producer.flush();
     let (writer, samples) = (rig::start(bench, &bed, "writer"), CHANNELS * 2 * BATCH_SAMPLES);
     let meter = Meter::start(&bench.services, &[("writer", writer.pid())]);
     await_samples(samples, || {

@@ -36,8 +36,8 @@ struct Built {
 impl Context {
     /// Succeeds also while MongoDB is down: connections are made on first use.
     pub async fn new(settings: Arc<Settings>, registry: Arc<Registry>) -> anyhow::Result<Self> {
-        let store = Store::connect(&settings.feeds_store()).await?;
         let (feeds, recovery) = (settings.feeds_store(), settings.recovery_store());
+        let store = Store::connect(&feeds).await?;
         let shared = (&feeds.uri, &feeds.database) == (&recovery.uri, &recovery.database);
         let recovery = if shared { store.clone() } else { Store::connect(&recovery).await? };
         let calls = Calls::new(&recovery, &settings.services.async_service.recovery_collection_name);

@@ -27,6 +27,6 @@ pub use names::{ChannelKey, ChannelName, FeedName, NameError, PoolName};
 pub use outage::{Outage, catch_panic, panic_message};
 pub use period::Period;
 pub use position::{PartitionId, Position, TopicId};
-pub use sample::{BOOKKEEPING_FIELD, Refusal, Sample, time_id, time_of_id};
+pub use sample::{BOOKKEEPING_FIELD, Refusal, Sample, read_limits, time_id, time_of_id};
 pub use slice_id::SliceId;
 pub use topic::TopicName;

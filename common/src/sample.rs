@@ -6,7 +6,8 @@ use std::ops::Range;
 use bson::oid::ObjectId;
 use bson::{Document, RawBsonRef, RawDocument, RawDocumentBuf};
 use bytes::Bytes;
-use hvdf_formats::Timestamp;
+use hvdf_formats::{Limits, Timestamp};
+use hvdf_runtime::settings::Settings;
 
 use crate::{Position, field};
 
@@ -115,6 +116,12 @@ fn read_ts(bytes: &[u8]) -> Option<Timestamp> {
         return None;
     }
     Timestamp::new(i64::from_le_bytes(bytes[TS].try_into().ok()?)).ok()
+}
+
+/// The bounds under which samples are read, the same for a request and for a direct producer's record.
+pub fn read_limits(settings: &Settings) -> Limits {
+    let limits = &settings.limits;
+    Limits { sample_bytes: limits.sample_bytes, depth: limits.depth, samples: limits.samples_per_request }
 }
 
 /// A `time_only` id: 6 bytes of `ts` in two's complement, then the low 6 bytes of `unique`, both big-endian.

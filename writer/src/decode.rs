@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding, Headers, SAMPLES_FORMAT};
 use hvdf_common::store::DeadLetter;
-use hvdf_common::{PartitionId, Position, Sample, Timestamp};
+use hvdf_common::{PartitionId, Position, Sample, Timestamp, read_limits};
 use hvdf_formats::{Fault, Parsed, ReadOptions, decompress, read_samples};
 use hvdf_runtime::settings::Settings;
 
@@ -23,11 +23,9 @@ pub(crate) struct Rules {
 
 impl Rules {
     pub(crate) fn of(settings: &Settings) -> Self {
-        let (mut json, limits) = (ReadOptions::default(), &settings.limits);
-        json.limits.sample_bytes = limits.sample_bytes;
-        json.limits.depth = limits.depth;
-        json.limits.samples = limits.samples_per_request;
-        Self { json, body_bytes: limits.body_bytes }
+        let mut json = ReadOptions::default();
+        json.limits = read_limits(settings);
+        Self { json, body_bytes: settings.limits.body_bytes }
     }
 }
 

@@ -6,7 +6,8 @@ use axum::body::Body;
 use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use hvdf_formats::{Fault, Limits, ReadOptions};
+use hvdf_common::read_limits;
+use hvdf_formats::{Fault, ReadOptions};
 use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
 
 use super::{ChannelPath, State, status_of};
@@ -112,9 +113,7 @@ pub(super) async fn read_body(ingest: &Ingest, headers: &HeaderMap, body: Body) 
 
 /// The options, for a body that a person may have saved and under this process's limits.
 pub(super) fn bounded(ingest: &Ingest, mut options: ReadOptions) -> ReadOptions {
-    let limits = &ingest.context.settings().limits;
-    options.limits =
-        Limits { sample_bytes: limits.sample_bytes, depth: limits.depth, samples: limits.samples_per_request };
+    options.limits = read_limits(ingest.context.settings());
     options.guess_charset = true;
     options
 }

@@ -19,6 +19,9 @@ fn options(pairs: &str) -> ReadOptions {
 pub fn json(input: &[u8]) {
     invariants::check_samples(input, &options(""));
     invariants::check_samples(input, &options("format=ndjson&ts_field=a&source_field=b&precision=s"));
+    let head = r#"{"source":"a","data":{"v":"#;
+    let second = [head.as_bytes(), input, br#"},"ts":2}"#].concat();
+    invariants::check_after_shape(&format!(r#"{head}1}},"ts":1}}"#), &second, &options("format=ndjson"));
     if let Ok(text) = str::from_utf8(input) {
         invariants::check_against_serde(text);
         json::read_source(text).ok();

@@ -89,6 +89,14 @@ pub(crate) fn push_fixed<const N: usize>(out: &mut Vec<u8>, tag: u8, bytes: [u8;
     tag
 }
 
+/// Appends the first `length` bytes of a block. Copying all of it and cutting back is quicker than a call to copy few.
+#[inline]
+pub(crate) fn push_leading<const N: usize>(out: &mut Vec<u8>, block: &[u8; N], length: usize) {
+    let end = out.len() + length;
+    out.extend_from_slice(block);
+    out.truncate(end);
+}
+
 /// Reads a decimal number as a double, unless it would become infinite or zero.
 pub(crate) fn finite_double(text: &str) -> Option<f64> {
     let mut mantissa = text.bytes().take_while(|byte| !matches!(byte, b'e' | b'E'));

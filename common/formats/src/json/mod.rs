@@ -7,6 +7,7 @@ mod extended;
 mod root;
 mod samples;
 mod scanner;
+mod shape;
 mod values;
 mod writer;
 

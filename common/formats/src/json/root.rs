@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::scanner::{Number, Scanner};
+use super::shape::{MAX_LEVEL, Shape, Then};
 use super::values::{self, Rules, Values};
 use crate::element::{self, KeyFilter, RESERVED_FIELD, tag};
 use crate::fault::{Excerpt, Problem, Step};
@@ -20,6 +21,23 @@ pub(super) struct Written {
 /// Writes the sample that the scanner stands at, and moves the scanner as far as it was read.
 #[inline]
 pub(super) fn read(scanner: &mut Scanner, reading: &mut Reading) -> Step<Written> {
+    read_by(scanner, reading, |root| root.read())
+}
+
+/// As [`read`], for a good sample of this shape. Any other leaves the scanner and the output as they were.
+#[inline]
+pub(super) fn read_shaped(shape: &Shape, scanner: &mut Scanner, reading: &mut Reading) -> Option<Written> {
+    let mut ahead = *scanner;
+    let written = read_by(&mut ahead, reading, |root| root.shaped(shape)).ok();
+    match written {
+        Some(_) => *scanner = ahead,
+        None => reading.discard(),
+    }
+    written
+}
+
+#[inline]
+fn read_by(scanner: &mut Scanner, reading: &mut Reading, fill: impl FnOnce(&mut Root) -> Step<()>) -> Step<Written> {
     let at = scanner.at;
     let start = reading.open_sample();
     let options = reading.options;
@@ -31,7 +49,7 @@ pub(super) fn read(scanner: &mut Scanner, reading: &mut Reading) -> Step<Written
         ts: None,
         has_source: false,
     };
-    let outcome = root.read();
+    let outcome = fill(&mut root);
     let Root { values: Values { scanner: advanced, .. }, keys, ts, has_source, .. } = root;
     *scanner = advanced;
     outcome?;
@@ -59,11 +77,7 @@ impl Root<'_, '_> {
             return Err(Problem::rule(format!("must be a document, not {found}")).at(at));
         }
         self.values.scanner.at += 1;
-        if self.options.ts_field.is_some() || self.options.source_field.is_some() {
-            self.flat_record(at)
-        } else {
-            self.fields()
-        }
+        if has_flat_records(self.options) { self.flat_record(at) } else { self.fields() }
     }
 
     fn fields(&mut self) -> Step<()> {
@@ -91,12 +105,45 @@ impl Root<'_, '_> {
             }
             has_next = self.values.scanner.has_next(b'}')?;
         }
+        self.supply_source(first_field);
+        Ok(())
+    }
+
+    #[inline]
+    fn shaped(&mut self, shape: &Shape) -> Step<()> {
+        let first_field = self.values.out.len();
+        let mut starts = [0; MAX_LEVEL];
+        for piece in &shape.pieces {
+            if !piece.take(&mut self.values.scanner, self.values.out) {
+                return Err(Problem::rule("has another shape"));
+            }
+            let end = self.values.out.len();
+            let key = |bytes: usize| end - 1 - bytes..end - 1;
+            match piece.then {
+                Then::Value { key_bytes, .. } if let Some(value) = self.values.scanner.short_integer() => {
+                    let out = &mut *self.values.out;
+                    out[key(key_bytes).start - 1] = element::push_fixed(out, tag::INT32, value.to_le_bytes());
+                }
+                Then::Value { key_bytes, level: 1 } => self.root_field(&key(key_bytes), false)?,
+                Then::Value { key_bytes, level } => _ = self.values.field(&key(key_bytes), level + 1)?,
+                Then::Time => self.time(&key("ts".len()), None)?,
+                Then::Source => self.root_field(&key("source".len()), true)?,
+                Then::Open(level) => starts[level] = end - size_of::<i32>(),
+                Then::Close(level) => element::close_document(self.values.out, starts[level]),
+                Then::Continue => {}
+            }
+        }
+        self.supply_source(first_field);
+        Ok(())
+    }
+
+    #[inline]
+    fn supply_source(&mut self, first_field: usize) {
         if !self.has_source && self.options.source.is_some() {
             let end = self.values.out.len();
             Reading::push_default_source(self.options, self.values.out);
             self.values.out[first_field..].rotate_left(end - first_field);
         }
-        Ok(())
     }
 
     #[inline]
@@ -216,6 +263,11 @@ impl Root<'_, '_> {
             other => Err(not_a_time(type_name(other))),
         }
     }
+}
+
+/// Whether the options name the fields of the time and the source, and all others go under `data`.
+pub(super) fn has_flat_records(options: &ReadOptions) -> bool {
+    options.ts_field.is_some() || options.source_field.is_some()
 }
 
 fn not_a_time(found: &str) -> Box<Problem> {

@@ -3,14 +3,20 @@
 //! A sample that breaks a rule is skipped by its brackets. After a syntax error the next sample can be found only
 //! where each has a line of its own; elsewhere a nested document could pass for one, so the input is refused whole.
 
-use super::root;
+use super::root::{self, Written};
 use super::scanner::Scanner;
-use crate::fault::{Excerpt, Problem};
+use super::shape::Shape;
+use super::values::Rules;
+use crate::fault::{Excerpt, Problem, Step};
 use crate::reading::Reading;
 use crate::{Fault, FaultKind, Format, ReadOptions};
 
 /// A token that a window cuts short fails no further than this from the window's end.
 const LONGEST_TOKEN_BYTES: usize = 32;
+/// Learning a shape costs as much as reading a few samples. So it is done for one in this many of those that have
+/// another, and only where the input has room for a few more.
+const MISSES_A_SHAPE: u32 = 32;
+const SAMPLES_WORTH_A_SHAPE: usize = 8;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Nesting {
@@ -30,6 +36,9 @@ pub(crate) struct JsonSamples {
     /// Whether an earlier window had one sample a line. The last may hold too few lines to tell.
     was_by_line: Option<bool>,
     has_seen_source_field: bool,
+    shape: Option<Shape>,
+    /// The samples that did not have the shape of their time.
+    misses: u32,
 }
 
 /// Why the values in a stretch of the input cannot be read further.
@@ -155,13 +164,30 @@ impl JsonSamples {
     #[inline]
     fn sample(&mut self, scanner: &mut Scanner, is_last: bool, reading: &mut Reading) -> Result<(), Halt> {
         let at = scanner.at;
-        match root::read(scanner, reading) {
+        match self.read_root(scanner, reading) {
             Ok(sample) => {
                 self.has_seen_source_field |= sample.has_source;
                 reading.accept(sample.start, at, sample.has_ts, None).map_err(Halt::Refused)
             }
             Err(problem) => self.bad_sample(scanner, at, is_last, problem, reading),
         }
+    }
+
+    #[inline]
+    fn read_root(&mut self, scanner: &mut Scanner, reading: &mut Reading) -> Step<Written> {
+        if let Some(written) = self.shape.as_ref().and_then(|shape| root::read_shaped(shape, scanner, reading)) {
+            return Ok(written);
+        }
+        let start = *scanner;
+        let written = root::read(scanner, reading)?;
+        if self.misses.is_multiple_of(MISSES_A_SHAPE)
+            && scanner.rest().len() / SAMPLES_WORTH_A_SHAPE >= scanner.at - start.at
+            && !root::has_flat_records(reading.options)
+        {
+            self.shape = Shape::of(start, Rules::of(&reading.options.limits));
+        }
+        self.misses = self.misses.wrapping_add(1);
+        Ok(written)
     }
 
     #[cold]

@@ -50,7 +50,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline]
-    fn rest(&self) -> &'a [u8] {
+    pub(super) fn rest(&self) -> &'a [u8] {
         self.input.get(self.at..).unwrap_or_default()
     }
 
@@ -218,6 +218,23 @@ impl<'a> Scanner<'a> {
             return Err(self.expected("a key"));
         }
         self.copy_utf8(word, out)
+    }
+
+    /// Reads the integer here if it has no sign and under eight digits, with no branch on how many.
+    #[inline(always)]
+    pub(super) fn short_integer(&mut self) -> Option<i32> {
+        let bytes = self.rest().first_chunk()?;
+        let digits = u64::from_le_bytes(*bytes) ^ (ONES * u64::from(b'0'));
+        // A digit is now below 10, and adding 118 sets the high bit of all else. Carries only pass such a byte.
+        let count = ((digits.wrapping_add(ONES * 118) | digits) & HIGH_BITS).trailing_zeros() as usize / 8;
+        if count == 0 || matches!(bytes.get(count)?, b'.' | b'e' | b'E') || (bytes[0] == b'0' && count > 1) {
+            return None;
+        }
+        self.at += count;
+        // Neighbours are joined into pairs, those into fours, and those into the number.
+        let join = |parts: u64, scale: u64, bits: u32| parts.wrapping_mul(scale << bits | 1) >> bits;
+        let pairs = join(digits << (64 - 8 * count), 10, 8) & 0x00FF_00FF_00FF_00FF;
+        Some(join(join(pairs, 100, 16) & 0x0000_FFFF_0000_FFFF, 10_000, 32) as i32)
     }
 
     /// Reads the number here. One that neither an int64 nor a double can hold is refused.

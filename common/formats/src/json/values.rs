@@ -42,6 +42,13 @@ impl<'a, 'out> Values<'a, 'out> {
     /// Appends the value that comes next and returns its type. A document here would be at level `depth`.
     #[inline]
     pub(super) fn value(&mut self, depth: usize) -> Step<u8> {
+        match self.scanner.short_integer() {
+            Some(value) => Ok(element::push_fixed(self.out, tag::INT32, value.to_le_bytes())),
+            None => self.any_value(depth),
+        }
+    }
+
+    fn any_value(&mut self, depth: usize) -> Step<u8> {
         match self.scanner.peek()? {
             Some(b'0'..=b'9' | b'-' | b'+' | b'.') => Ok(match self.scanner.number()? {
                 Number::Integer(value) => element::push_integer(self.out, value),

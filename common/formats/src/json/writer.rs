@@ -15,6 +15,7 @@ use crate::element::{self, RESERVED_FIELD, tag};
 
 /// Deeper than any document that MongoDB returns.
 const MAX_DEPTH: usize = 250;
+const SHORT_KEY_BYTES: usize = 16;
 const YEAR_10000_MILLIS: i64 = 253_402_300_800_000;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -65,10 +66,13 @@ fn container(bytes: &[u8], shape: Shape, depth: usize, out: &mut Vec<u8>) -> Opt
             out.push(b',');
         }
         if shape != Shape::Array {
-            string_with_plain_start(key, plain, out);
-            out.push(b':');
+            write_key(key, plain, after_tag, out);
         }
-        rest = if shape == Shape::Sample && tag == tag::OBJECT_ID && key == b"_id" {
+        rest = if tag == tag::INT32 {
+            let (number, rest) = value.split_first_chunk()?;
+            small_integer(i32::from_le_bytes(*number), out);
+            rest
+        } else if shape == Shape::Sample && tag == tag::OBJECT_ID && key == b"_id" {
             let (id, rest) = value.split_first_chunk()?;
             hex_string(id, out);
             rest
@@ -80,12 +84,27 @@ fn container(bytes: &[u8], shape: Shape, depth: usize, out: &mut Vec<u8>) -> Opt
     Some(())
 }
 
+/// `onward` starts with the key, whose first `plain` bytes need no escape.
+#[inline]
+fn write_key(key: &[u8], plain: usize, onward: &[u8], out: &mut Vec<u8>) {
+    match onward.first_chunk::<SHORT_KEY_BYTES>().filter(|_| plain == key.len() && plain <= SHORT_KEY_BYTES) {
+        Some(block) => {
+            out.push(b'"');
+            element::push_leading(out, block, plain);
+            out.extend_from_slice(b"\":");
+        }
+        None => {
+            string_with_plain_start(key, plain, out);
+            out.push(b':');
+        }
+    }
+}
+
 /// Writes the value at the start of `bytes`, and returns what follows it.
 #[inline]
 fn raw_value<'a>(tag: u8, bytes: &'a [u8], depth: usize, out: &mut Vec<u8>) -> Option<&'a [u8]> {
     let (value, rest) = bytes.split_at_checked(value_length(tag, bytes)?)?;
     match tag {
-        tag::INT32 => integer(i32::from_le_bytes(value.try_into().ok()?), out),
         tag::INT64 => integer(i64::from_le_bytes(value.try_into().ok()?), out),
         tag::DOUBLE => double(f64::from_le_bytes(value.try_into().ok()?), out),
         tag::STRING => string(value.get(4..value.len() - 1)?, out),
@@ -162,6 +181,15 @@ fn any_value(value: RawBsonRef<'_>, out: &mut Vec<u8>) -> Option<()> {
 #[inline]
 fn integer(number: impl itoa::Integer, out: &mut Vec<u8>) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
+
+/// Up to four digits take no branch on how many there are.
+#[inline]
+fn small_integer(number: i32, out: &mut Vec<u8>) {
+    let Ok(number @ ..10_000) = u32::try_from(number) else { return integer(number, out) };
+    let digits = number / 1000 | (number / 100 % 10) << 8 | (number / 10 % 10) << 16 | (number % 10) << 24;
+    let zeros = (digits.trailing_zeros() / 8).min(3);
+    element::push_leading(out, &((digits | 0x3030_3030) >> (8 * zeros)).to_le_bytes(), 4 - zeros as usize);
 }
 
 #[inline]

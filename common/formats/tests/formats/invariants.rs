@@ -27,6 +27,19 @@ pub(crate) fn check_samples(input: &[u8], options: &ReadOptions) {
     }
 }
 
+/// Checks that `second` is read alike after `first`, whose shape the reader learns, and after a sample that has none.
+pub(crate) fn check_after_shape(first: &str, second: &[u8], options: &ReadOptions) {
+    let [shaped, unshaped] = [first, "{_id: 1}"].map(|line| {
+        // A shape is learned only where the input has room for more samples.
+        let input = [line.as_bytes(), b"\n", second, b"\n", &vec![b' '; 10 * first.len() + 64]].concat();
+        let parsed = read_samples(&input, options, Timestamp::MIN).map_err(|fault| fault.to_string())?;
+        let rejects: Vec<_> = parsed.rejects.iter().map(|reject| reject.fault.to_string()).collect();
+        let samples: Vec<_> = parsed.samples.iter().map(|sample| (sample.index, sample.ts_given)).skip(1).collect();
+        Ok::<_, String>((parsed.bytes[parsed.samples[0].range.end..].to_vec(), samples, rejects))
+    });
+    assert_eq!(shaped, unshaped, "after {first}");
+}
+
 /// Checks that what `serde_json` takes for strict JSON has the same value here, unless a stated rule refuses it.
 pub(crate) fn check_against_serde(text: &str) {
     let ours = json::read_value(text);

@@ -5,6 +5,7 @@ mod invariants;
 mod json;
 mod line_protocol;
 mod properties;
+mod shapes;
 mod support;
 mod table;
 mod time;

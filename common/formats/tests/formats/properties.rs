@@ -7,8 +7,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::Value;
 
-use crate::invariants::{check_against_serde, check_samples, check_writer};
-use crate::support::{document, options, read};
+use crate::invariants::{check_after_shape, check_against_serde, check_samples, check_writer};
+use crate::support::{document, options, read, samples};
 
 fn text() -> impl Strategy<Value = String> {
     let awkward =
@@ -52,6 +52,14 @@ fn soup(pieces: &'static [&'static str]) -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(piece, 0..16).prop_map(|pieces| pieces.concat())
 }
 
+/// The value with other leaves, taken from `leaves` for as long as it has any.
+fn with_leaves(value: &Value, leaves: &mut Vec<Value>) -> Value {
+    match value {
+        Value::Object(fields) => fields.iter().map(|(key, value)| (key.clone(), with_leaves(value, leaves))).collect(),
+        leaf => leaves.pop().unwrap_or_else(|| leaf.clone()),
+    }
+}
+
 fn escaped(text: &str) -> String {
     text.replace(',', "\\,").replace('=', "\\=").replace(' ', "\\ ")
 }
@@ -81,6 +89,22 @@ proptest! {
         let mut text = Vec::new();
         json::write_document(RawDocument::from_bytes(&parsed.bytes).unwrap(), &mut text).unwrap();
         prop_assert_eq!(serde_json::from_slice::<Value>(&text).unwrap()["data"].to_string(), value.to_string());
+    }
+
+    #[test]
+    fn a_sample_is_read_alike_after_one_with_its_keys(
+        fields in prop::collection::vec((key(), value()), 0..6), mut leaves in prop::collection::vec(value(), 0..8),
+    ) {
+        let first = Value::from_iter(fields);
+        let sample = |data: &Value| format!(r#"{{"ts":1,"data":{data}}}"#);
+        check_after_shape(&sample(&first), sample(&with_leaves(&first, &mut leaves)).as_bytes(), &options(""));
+    }
+
+    #[test]
+    fn small_integers_are_written_and_read_exactly(number in prop_oneof![-20..11_000, 0..200_000_000]) {
+        let sample = format!(r#"{{"ts":1,"v":{number},"padding":true}}"#);
+        prop_assert_eq!(document(&sample, "").get_i32("v").unwrap(), number);
+        prop_assert_eq!(samples(&sample, ""), [sample]);
     }
 
     #[test]

@@ -6,7 +6,13 @@ use bson::{RawBsonRef, RawDocument};
 /// [`RawDocument::get`], without its check that each key on the way is UTF-8, which is most of that method's cost.
 #[inline]
 pub fn field<'a>(document: &'a RawDocument, key: &str) -> Option<RawBsonRef<'a>> {
-    let mut rest = document.as_bytes().get(4..)?;
+    field_from(document.as_bytes(), size_of::<i32>(), key)
+}
+
+/// As [`field`], in the bytes of a document that does not have the key before its element at `start`.
+#[inline]
+pub(crate) fn field_from<'a>(document: &'a [u8], start: usize, key: &str) -> Option<RawBsonRef<'a>> {
+    let mut rest = document.get(start..)?;
     loop {
         let (kind, named) = rest.split_first()?;
         let name_length = named.iter().position(|byte| *byte == 0)?;
@@ -36,7 +42,7 @@ pub fn field<'a>(document: &'a RawDocument, key: &str) -> Option<RawBsonRef<'a>>
         }
         rest = after;
     }
-    document.get(key).ok().flatten()
+    RawDocument::from_bytes(document).ok()?.get(key).ok().flatten()
 }
 
 #[cfg(test)]

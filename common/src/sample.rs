@@ -9,7 +9,8 @@ use bytes::Bytes;
 use hvdf_formats::{Limits, Timestamp};
 use hvdf_runtime::settings::Settings;
 
-use crate::{Position, field};
+use crate::Position;
+use crate::field::field_from;
 
 /// The root field in which a stored document keeps its positions. Readers never see it, and no sample may have it.
 pub const BOOKKEEPING_FIELD: &str = "_hvdf";
@@ -18,6 +19,7 @@ const ID_HEAD: &[u8] = b"\x07_id\0";
 const ID: Range<usize> = 9..21;
 const TS_HEAD: &[u8] = b"\x12ts\0";
 const TS: Range<usize> = 25..33;
+const TEXT_SOURCE_HEAD: &[u8] = b"\x02source\0";
 const FIXED_FIELDS: [&str; 3] = ["_id", "ts", "source"];
 
 /// A BSON document that starts with a generated `_id` and a 64-bit `ts`, and the place it came from.
@@ -68,7 +70,18 @@ impl Sample {
 
     #[inline]
     pub fn source(&self) -> Option<RawBsonRef<'_>> {
-        field(self.document(), "source")
+        Self::source_in(&self.bytes)
+    }
+
+    /// The source in the bytes of a sample.
+    #[inline]
+    pub fn source_in(bytes: &[u8]) -> Option<RawBsonRef<'_>> {
+        // Mostly it is text, and comes first.
+        let text = bytes.get(TS.end..)?.strip_prefix(TEXT_SOURCE_HEAD).and_then(|value| {
+            let (length, text) = value.split_first_chunk()?;
+            str::from_utf8(text.get(..(u32::from_le_bytes(*length) as usize).checked_sub(1)?)?).ok()
+        });
+        text.map(RawBsonRef::String).or_else(|| field_from(bytes, TS.end, "source"))
     }
 
     #[inline]

@@ -66,7 +66,7 @@ impl Ingest {
 
     fn send(&self, Outgoing { topic, partition, content }: Outgoing, room: &Arc<Room>) -> Sent {
         let offset_before = topic.last_offset(partition);
-        let receipt = self.producer.send(topic.name.as_str(), partition, content, room);
+        let receipt = self.producer.send(topic.target(partition), content, room);
         Sent { topic, partition, offset_before, receipt }
     }
 

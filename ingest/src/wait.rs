@@ -13,6 +13,8 @@ use crate::publish::Placed;
 use crate::topics::FRESH_AGE;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(2);
+/// For records that a writer may gather with others, which takes far longer than that.
+const GATHERED_INTERVAL: Duration = Duration::from_millis(12);
 const LONGEST_INTERVAL: Duration = Duration::from_millis(200);
 const KAFKA_PATIENCE: Duration = Duration::from_secs(1);
 const QUEUE_LENGTH: usize = 4096;
@@ -22,16 +24,29 @@ type Partition = (ChannelKey, PartitionId);
 
 pub(crate) struct Poller(mpsc::Sender<Waiter>);
 
+/// When a writer is likely to store the records that are waited for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Writing {
+    AtOnce,
+    /// With others, at the pace of a busy partition.
+    Gathered,
+}
+
 struct Waiter {
     /// The last offset that is not stored yet, of each partition that has one.
     pending: BTreeMap<Partition, i64>,
     since: Instant,
+    shortest_interval: Duration,
     stored: oneshot::Sender<()>,
 }
 
 impl Ingest {
     /// Whether the records were stored within `ingest.wait_timeout`. Corrects each place's topic where it was made again.
-    pub(crate) async fn await_stored(&self, places: &mut [Placed]) -> bool {
+    pub(crate) async fn await_stored(&self, places: &mut [Placed], writing: Writing) -> bool {
+        let shortest_interval = match writing {
+            Writing::AtOnce => SHORTEST_INTERVAL,
+            Writing::Gathered => GATHERED_INTERVAL,
+        };
         let wait = async {
             // Progress is kept under the topic's id, which Kafka's acknowledgement does not name.
             tokio::time::timeout(KAFKA_PATIENCE, self.confirm_topics(places)).await.ok();
@@ -41,7 +56,7 @@ impl Ingest {
                 *last = *offset.max(last);
             }
             let (stored, outcome) = oneshot::channel();
-            self.poller.0.send(Waiter { pending, since: Instant::now(), stored }).await.ok();
+            self.poller.0.send(Waiter { pending, since: Instant::now(), shortest_interval, stored }).await.ok();
             outcome.await.is_ok()
         };
         tokio::time::timeout(self.context.settings().ingest.wait_timeout, wait).await.unwrap_or(false)
@@ -65,18 +80,24 @@ impl Poller {
     }
 }
 
+impl Waiter {
+    /// The longer it has waited, the less a few milliseconds matter.
+    fn next_look(&self) -> Instant {
+        Instant::now() + (self.since.elapsed() / 8).clamp(self.shortest_interval, LONGEST_INTERVAL)
+    }
+}
+
 async fn poll(store: Store, mut arrivals: mpsc::Receiver<Waiter>) {
     let mut waiters: Vec<Waiter> = Vec::new();
     loop {
-        // The longer even the newest has waited, the less a few milliseconds matter.
-        let rest = waiters.last().map_or(Duration::MAX, |newest| (newest.since.elapsed() / 8).min(LONGEST_INTERVAL));
-        match tokio::time::timeout(rest.saturating_sub(SHORTEST_INTERVAL), arrivals.recv()).await {
-            Ok(None) => return,
-            Ok(arrived) => waiters.extend(arrived),
-            Err(_) => {}
+        let mut due = waiters.iter().map(Waiter::next_look).min();
+        while due.is_none_or(|due| due > Instant::now()) {
+            let rest = due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
+            let Ok(arrived) = tokio::time::timeout(rest, arrivals.recv()).await else { break };
+            let Some(waiter) = arrived else { return };
+            due = due.into_iter().chain([waiter.next_look()]).min();
+            waiters.push(waiter);
         }
-        tokio::time::sleep(SHORTEST_INTERVAL).await;
-        waiters.extend(std::iter::from_fn(|| arrivals.try_recv().ok()).take(QUEUE_LENGTH));
         waiters.retain(|waiter| !waiter.stored.is_closed());
         let progress = read_progress(&store, &waiters).await;
         for waiter in &mut waiters {

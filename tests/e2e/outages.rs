@@ -94,3 +94,28 @@ fn sigterm_ends_services_whose_dependencies_hang_and_nothing_is_lost() {
     let _writer = bed.start("writer", &[]);
     bed.await_count("cpu", 2);
 }
+
+/// More requests than librdkafka sends to one partition at a time, so that most wait inside ingest.
+#[test]
+fn a_crowd_at_one_partition_is_stored_once_after_a_pause_and_refused_in_time_after_a_crash() {
+    const CROWD: u64 = 24;
+    let bed = Bed::on(Services::new().with_kafka(|_| ()));
+    let (kafka, server, data) = (bed.services.kafka(), bed.server(), bed.path("cpu/data"));
+    server.put(&bed.path("cpu/config"), "{topic: {partitions: 1}}").expect(204);
+    server.post(&data, json!({"ts": 0})).expect(200);
+    let in_flight = || server.metric("hvdf_ingest_in_flight_bytes", &[]);
+
+    kafka.signal(Signal::STOP);
+    std::thread::scope(|scope| {
+        for _ in 0..CROWD {
+            scope.spawn(|| server.post(&data, json!({"ts": 1, "data": "x".repeat(10_000)})).expect(200));
+        }
+        eventually("the crowd", || (in_flight() > (CROWD * 10_000) as f64).then_some(()));
+        kafka.signal(Signal::CONT);
+    });
+    assert_eq!(bed.count("cpu"), 1 + CROWD);
+
+    kafka.kill();
+    std::thread::scope(|scope| (0..CROWD).for_each(|_| _ = scope.spawn(|| assert_refused_in_time(&server, &data))));
+    eventually_eq("the room to come back", 0.0, in_flight);
+}

@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use bson::{Document, RawBson};
-use hvdf_formats::Timestamp;
+use hvdf_formats::{Timestamp, json};
 
 use super::IdFactory;
 use crate::record::Delete;
@@ -36,6 +36,17 @@ pub trait Storage: Send + Sync {
     /// The `_id` of the document that holds the sample: what a POST answers.
     fn id_of(&self, sample: &Sample) -> RawBson {
         self.id_factory().id(sample)
+    }
+
+    /// Appends [`id_of`](Self::id_of) as JSON, or says why no document can have that id. Ingest asks for each sample,
+    /// so a storage may take a shorter way to the same text.
+    fn write_id(&self, sample: &Sample, out: &mut Vec<u8>) -> Result<(), String> {
+        match self.id_of(sample) {
+            RawBson::Array(_) | RawBson::RegularExpression(_) | RawBson::Undefined => {
+                Err("MongoDB takes no array, regular expression or undefined as an _id".into())
+            }
+            id => json::write_value(id.as_raw_bson_ref(), out).map_err(|fault| fault.to_string()),
+        }
     }
 
     /// The time of the document that holds a sample of this time, which picks the slice.

@@ -8,6 +8,7 @@ use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
 use super::{ChannelPath, State};
 use crate::detached;
 use crate::replay::Replayed;
+use crate::wait::Writing;
 
 /// Replay dead letters
 ///
@@ -43,7 +44,7 @@ pub(super) async fn replay_dead_letters(
     })
     .await?;
     let mut places: Vec<_> = replayed.last_places.values().cloned().collect();
-    let is_pending = waits && !ingest.await_stored(&mut places).await;
+    let is_pending = waits && !ingest.await_stored(&mut places, Writing::AtOnce).await;
     Ok((if is_pending { StatusCode::ACCEPTED } else { StatusCode::OK }, Json(replayed)))
 }
 

@@ -17,6 +17,7 @@ use crate::payload::REQUEST_BYTES;
 use crate::producer::Content;
 use crate::publish::{Outgoing, Placed, within_kafka_time};
 use crate::topics::FRESH_AGE;
+use crate::wait::Writing;
 use crate::{Ingest, detached};
 
 /// Delete a sample or a rollup
@@ -46,7 +47,7 @@ pub(super) async fn delete_sample(
     let value = bson::serialize_to_vec(&Delete { id, request: ObjectId::new() });
     let value = value.map_err(|error| bad_id(error.to_string()))?;
     let mut places = detached(within_kafka_time(publish(ingest.0.clone(), channel, value.into()))).await?;
-    Ok(status_of(waits && !ingest.await_stored(&mut places).await))
+    Ok(status_of(waits && !ingest.await_stored(&mut places, Writing::AtOnce).await))
 }
 
 async fn publish(ingest: Arc<Ingest>, channel: Arc<Channel>, value: Bytes) -> Result<Vec<Placed>, ApiError> {

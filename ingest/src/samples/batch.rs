@@ -4,11 +4,11 @@ use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use bson::{RawBson, RawBsonRef};
+use bson::RawBsonRef;
 use bytes::Bytes;
 use hvdf_common::channel::Channel;
 use hvdf_common::plugin::IdShape;
-use hvdf_common::{Position, Refusal, Sample, catch_panic, field};
+use hvdf_common::{Position, Refusal, Sample, catch_panic};
 use hvdf_formats::{Parsed, json};
 use hvdf_runtime::settings::Limits;
 use hvdf_runtime::{ApiError, ErrorKind};
@@ -19,8 +19,8 @@ use super::identity::Identity;
 const TRIAL_SAMPLES: usize = 1000;
 /// More than an answer lists.
 const MAX_REFUSALS: usize = 10_000;
-/// `{"$oid":"…"},`
-const USUAL_ID_BYTES: usize = 36;
+/// Room for `{"$oid":"…"},`, and for a rollup's id with a short source.
+const USUAL_ID_BYTES: usize = 48;
 
 pub(super) struct Batch {
     pub(super) bytes: Bytes,
@@ -56,7 +56,7 @@ impl Batch {
         let entries = parsed.samples.iter().map(|sample| {
             let bytes = &mut parsed.bytes[sample.range.clone()];
             Sample::stamp_id(bytes, identity.first_unique + u64::from(sample.index));
-            let source = bson::RawDocument::from_bytes(bytes).ok().and_then(|sample| field(sample, "source"));
+            let source = Sample::source_in(bytes);
             let source_hash = source.map_or(identity.sourceless_hash, |source| source_hash(source, &mut text));
             let channel = sample.measurement.filter(|_| channels.len() > 1).unwrap_or(0);
             Entry { range: sample.range.clone(), channel, source_hash }
@@ -109,14 +109,11 @@ impl Batch {
         let mut ids = Vec::with_capacity(if is_wanted { self.entries.len() * USUAL_ID_BYTES + 2 } else { 0 });
         let mut refusals = Vec::new();
         for (channel, sample) in self.samples() {
-            let id = catch_panic(|| self.channels[channel].storage.id_of(&sample)).and_then(storable);
-            let written = id.and_then(|id| match is_wanted {
-                true => {
-                    ids.push(if ids.is_empty() { b'[' } else { b',' });
-                    json::write_value(id.as_raw_bson_ref(), &mut ids).map_err(|fault| fault.to_string())
-                }
-                false => Ok(()),
-            });
+            ids.push(if ids.is_empty() { b'[' } else { b',' });
+            let written = catch_panic(|| self.channels[channel].storage.write_id(&sample, &mut ids)).flatten();
+            if !is_wanted {
+                ids.clear();
+            }
             refusals.extend(written.err().filter(|_| refusals.len() < MAX_REFUSALS).map(|why| sample.refusal(why)));
         }
         if is_wanted {
@@ -157,16 +154,6 @@ fn source_hash(source: RawBsonRef<'_>, text: &mut Vec<u8>) -> u32 {
         text
     });
     murmur2::murmur2(key, murmur2::KAFKA_SEED) & 0x7fff_ffff
-}
-
-/// Inside a document id, any source that a sample can have is fine.
-fn storable(id: RawBson) -> Result<RawBson, String> {
-    match &id {
-        RawBson::Array(_) | RawBson::RegularExpression(_) | RawBson::Undefined => {
-            Err("MongoDB takes no array, regular expression or undefined as an _id".into())
-        }
-        _ => Ok(id),
-    }
 }
 
 fn violations(mut refusals: Vec<Refusal>) -> ApiError {

@@ -23,10 +23,12 @@ use crate::budget::Room;
 use crate::payload::{Payload, REQUEST_BYTES, refusal};
 use crate::publish::{Placed, within_kafka_time};
 use crate::topics::{FRESH_AGE, Topic, USUAL_AGE};
+use crate::wait::Writing;
 use crate::{Ingest, detached, telemetry};
 
-/// Past these sizes, a step leaves the threads that serve connections.
-const HEAVY_SAMPLES: usize = 200;
+/// Past these sizes, a step leaves the threads that serve connections. Below them, waiting for a core once more would
+/// cost more than the step, and keep the samples in memory meanwhile.
+const HEAVY_SAMPLES: usize = 2000;
 const HEAVY_COPY_BYTES: usize = 1 << 20;
 /// What is kept of each sample beside its bytes, from parsing until the records are cut.
 const TRACKING_BYTES: usize = 64;
@@ -61,6 +63,7 @@ struct Published {
     places: Vec<Placed>,
     /// What each record holds, where the request waits.
     contents: Vec<Contents>,
+    writing: Writing,
 }
 
 impl Ingest {
@@ -143,7 +146,7 @@ impl Ingest {
         let (records, contents) = self.offload(bytes > HEAVY_COPY_BYTES, cut).await?;
         let places = self.publish(records, Arc::new(room)).await?;
         self.telemetry.accepted(samples, bytes, started.elapsed());
-        Ok(Published { places, contents })
+        Ok(Published { places, contents, writing: records::writing(samples) })
     }
 
     async fn topics_of(&self, batch: &Batch) -> Result<Vec<Arc<Topic>>, ApiError> {
@@ -158,7 +161,7 @@ impl Ingest {
 
     /// Whether the samples are known to be stored. One that became a dead letter is an error.
     async fn await_samples(&self, mut published: Published) -> Result<bool, ApiError> {
-        if !self.await_stored(&mut published.places).await {
+        if !self.await_stored(&mut published.places, published.writing).await {
             return Ok(false);
         }
         let store = self.context.store().clone();

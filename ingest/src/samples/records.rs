@@ -10,6 +10,7 @@ use super::batch::{Batch, Entry};
 use crate::producer::Content;
 use crate::publish::Outgoing;
 use crate::topics::Topic;
+use crate::wait::Writing;
 
 /// A larger sample goes alone. Changing this would change the parts of keyed requests that are being retried.
 const RECORD_BYTES: usize = 512 << 10;
@@ -27,12 +28,17 @@ pub(super) struct Contents {
 /// A sample's channel and partition, and its index in the request.
 type Route = ((u32, u32), u32);
 
+/// How a waiting request of this many samples is stored.
+pub(super) fn writing(samples: usize) -> Writing {
+    if samples < AWAITED_SAMPLES { Writing::AtOnce } else { Writing::Gathered }
+}
+
 /// The records, and their contents where the request waits. `topics` are those of the batch's channels.
 pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Vec<Outgoing>, Vec<Contents>) {
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
     let (mut records, mut contents) = (Vec::new(), Vec::new());
     let mut headers = Headers::new(Encoding::own(SAMPLES_FORMAT));
-    headers.awaited = waits && batch.entries.len() < AWAITED_SAMPLES;
+    headers.awaited = waits && writing(batch.entries.len()) == Writing::AtOnce;
     for lane in routes.chunk_by(|a, b| a.0 == b.0) {
         let (channel, partition) = lane[0].0;
         for (number, run) in runs(lane, &batch.entries).enumerate() {

@@ -20,7 +20,7 @@ pub(crate) use self::admin::{Admin, Retention};
 use self::backlog::Backlogs;
 use self::names::Names;
 use crate::channels::refuse_if_marked;
-use crate::producer::Producer;
+use crate::producer::{Producer, Target};
 
 /// How old the knowledge of a topic may be for an ordinary request. That of a topic in use is far younger.
 pub(crate) const USUAL_AGE: Duration = Duration::from_secs(5);
@@ -48,6 +48,7 @@ pub(crate) struct Topic {
     pub(crate) channel: Arc<Channel>,
     checked: Moment,
     used: Moment,
+    targets: Box<[Arc<Target>]>,
     last_offsets: Box<[AtomicI64]>,
     backlog_records: AtomicU64,
 }
@@ -126,7 +127,7 @@ impl Topics {
                 self.establish(channel, found).await?
             }
         };
-        let topic = Arc::new(Topic::new(name, info, channel.clone(), asked));
+        let topic = Arc::new(Topic::new(name, info, channel.clone(), asked, &self.producer));
         self.backlogs.measure(std::slice::from_ref(&topic)).await;
         self.known.write().insert(key.clone(), topic.clone());
         Ok(topic)
@@ -189,10 +190,11 @@ impl Topics {
 }
 
 impl Topic {
-    fn new(name: TopicName, info: TopicInfo, channel: Arc<Channel>, checked_micros: i64) -> Self {
+    fn new(name: TopicName, info: TopicInfo, channel: Arc<Channel>, checked_micros: i64, producer: &Producer) -> Self {
         let (checked, used) = (Moment(checked_micros.into()), Moment(checked_micros.into()));
         let last_offsets = (0..info.partitions).map(|_| AtomicI64::new(-1)).collect();
-        Self { name, info, channel, checked, used, last_offsets, backlog_records: AtomicU64::new(0) }
+        let targets = (0..info.partitions).map(|partition| producer.target(&name, partition)).collect();
+        Self { name, info, channel, checked, used, targets, last_offsets, backlog_records: AtomicU64::new(0) }
     }
 
     pub(crate) fn partition_id(&self, number: i32) -> PartitionId {
@@ -201,6 +203,10 @@ impl Topic {
 
     pub(crate) fn partitions(&self) -> Vec<TopicPartition> {
         partitions_of(&self.name, self.info)
+    }
+
+    pub(crate) fn target(&self, partition: i32) -> &Arc<Target> {
+        &self.targets[partition as usize]
     }
 
     pub(crate) fn last_offset(&self, partition: i32) -> i64 {

@@ -6,6 +6,7 @@ use bson::raw::cstr;
 use bson::{Bson, Document, RawBson, RawBsonRef, RawDocumentBuf, doc};
 use hvdf_common::plugin::{IdFactory, IdShape, NoConfig, Registry};
 use hvdf_common::{Sample, Timestamp};
+use hvdf_formats::json;
 
 const USUAL_BYTES: usize = 64;
 
@@ -15,13 +16,23 @@ pub(super) fn register(registry: &mut Registry) {
 }
 
 pub(crate) fn id(source: Option<RawBsonRef<'_>>, ts: Timestamp) -> RawBson {
-    // Ingest makes one for each sample, and growing it step by step would be most of that cost.
+    // A raw channel makes one for each sample, and growing it step by step would be most of that cost.
     let mut empty = Vec::with_capacity(USUAL_BYTES);
     empty.extend_from_slice(&[5, 0, 0, 0, 0]);
     let mut id = RawDocumentBuf::from_bytes(empty).expect("these are the bytes of an empty document");
     id.append(cstr!("source"), source.unwrap_or(RawBsonRef::Null));
     id.append(cstr!("ts"), ts.millis());
     id.into()
+}
+
+/// Appends [`id`] as JSON.
+pub(crate) fn write_id(source: Option<RawBsonRef<'_>>, ts: Timestamp, out: &mut Vec<u8>) -> Result<(), String> {
+    out.extend_from_slice(br#"{"source":"#);
+    json::write_value(source.unwrap_or(RawBsonRef::Null), out).map_err(|fault| fault.to_string())?;
+    out.extend_from_slice(br#","ts":"#);
+    json::write_value(ts.millis().into(), out).map_err(|fault| fault.to_string())?;
+    out.push(b'}');
+    Ok(())
 }
 
 /// These ids sort by source first, which serves reads of one source. Reads across sources need this index.

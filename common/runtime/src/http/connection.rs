@@ -21,6 +21,8 @@ use crate::{ApiError, ErrorBody, ErrorKind};
 
 /// The request line and the headers together.
 const MAX_HEAD_BYTES: usize = 128 * 1024;
+/// A connection keeps its read buffer, and hyper would let a large body grow that to 400 KiB.
+const BUFFER_BYTES: usize = MAX_HEAD_BYTES + 8 * 1024;
 /// How long a closing connection waits for more of a body that nobody reads.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -44,6 +46,7 @@ impl Port {
         let served = {
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new()).header_read_timeout(self.client_timeout).max_header_size(MAX_HEAD_BYTES);
+            http.max_buf_size(BUFFER_BYTES);
             let mut connection = pin!(http.serve_connection(TokioIo::new(&mut stream), service));
             match stopping.run_until_cancelled(connection.as_mut()).await {
                 Some(served) => served,

@@ -128,6 +128,10 @@ impl Storage for Rollup {
         source_time_document::id(sample.source(), self.document_time(sample.ts()))
     }
 
+    fn write_id(&self, sample: &Sample, out: &mut Vec<u8>) -> Result<(), String> {
+        source_time_document::write_id(sample.source(), self.document_time(sample.ts()), out)
+    }
+
     #[inline]
     fn document_time(&self, ts: Timestamp) -> Timestamp {
         Timestamp::new(ts.millis() - ts.millis().rem_euclid(self.shape.period.millis())).unwrap_or(Timestamp::MIN)

@@ -87,6 +87,17 @@ fn a_sample_is_added_by_all_operations_or_by_none() {
 }
 
 #[test]
+fn an_id_is_written_as_its_document_would_be() {
+    let rollup = Collection::new(&on_v(&["count"])).rollup;
+    for content in [doc! {}, doc! {"source": "é\"\n"}, doc! {"data": 1, "source": 2.0}, doc! {"source": {"a": [1]}}] {
+        let (sample, mut written, mut expected) = (sample(-1, content, at(0, 0)), Vec::new(), Vec::new());
+        rollup.write_id(&sample, &mut written).unwrap();
+        hvdf_formats::json::write_value(rollup.id_of(&sample).as_raw_bson_ref(), &mut expected).unwrap();
+        assert_eq!(String::from_utf8(written), String::from_utf8(expected));
+    }
+}
+
+#[test]
 fn each_number_in_a_document_is_summarised() {
     let values = bson!([{"a": 1, "s": "x", "b": {"c.d": 5}}, {"a": 2.5, "list": [1]}, {"z": 1, "a": {"max": 9}}, 7]);
     let (results, refused) = summarise(&on_v(&["max"]), values);

@@ -1,11 +1,13 @@
 //! The Kafka producer. Handing it a record never waits, so a request's records go in all together or not at all.
 
+mod lane;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hvdf_common::Outage;
 use hvdf_common::kafka::{QuietContext, producer_config};
+use hvdf_common::{Outage, TopicName};
 use hvdf_runtime::Settings;
 use parking_lot::RwLock;
 use rdkafka::ClientConfig;
@@ -16,10 +18,13 @@ use rdkafka::message::{BorrowedHeaders, DeliveryResult, Message, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, ProducerContext};
 use tokio::sync::oneshot;
 
+use self::lane::Lane;
 use crate::budget::Room;
 
-const TUNING: [(&str, &str); 8] = [
+const TUNING: [(&str, &str); 9] = [
     ("linger.ms", "3"),
+    // A larger record is sent from where it lies, without a second copy.
+    ("message.copy.max.bytes", "4096"),
     // Below the time that a request waits, so that a record seldom arrives after its 503.
     ("message.timeout.ms", "7000"),
     ("retry.backoff.ms", "20"),
@@ -30,6 +35,8 @@ const TUNING: [(&str, &str); 8] = [
     ("queue.buffering.max.messages", "2147483647"),
     ("queue.buffering.max.kbytes", "2147483647"),
 ];
+/// The longest that a record waits in its [`Lane`].
+const HOLD_TIME: Duration = Duration::from_millis(100);
 const POLL_TIME: Duration = Duration::from_millis(500);
 const FLUSH_TIME: Duration = Duration::from_secs(5);
 
@@ -37,6 +44,7 @@ type Client = BaseProducer<Reports>;
 
 pub(crate) struct Producer {
     config: ClientConfig,
+    linger: Duration,
     /// `None` from the retirement of one client to the next record.
     client: RwLock<Option<Arc<Client>>>,
 }
@@ -55,7 +63,21 @@ pub(crate) struct Undelivered {
     pub(crate) content: Option<Content>,
 }
 
+/// A partition that records are sent to.
+pub(crate) struct Target {
+    topic: TopicName,
+    partition: i32,
+    lane: Lane<Parcel>,
+}
+
+struct Parcel {
+    content: Content,
+    ticket: Box<Ticket>,
+}
+
 struct Ticket {
+    producer: Arc<Producer>,
+    target: Arc<Target>,
     receipt: oneshot::Sender<Result<i64, Undelivered>>,
     /// Held for as long as librdkafka holds its copy, which can be longer than the request lasts.
     _room: Arc<Room>,
@@ -63,22 +85,40 @@ struct Ticket {
 
 impl Producer {
     pub(crate) fn new(settings: &Settings) -> Result<Self, Outage> {
-        let producer = Self { config: producer_config(settings, &TUNING), client: RwLock::default() };
+        let config = producer_config(settings, &TUNING);
+        let linger_ms: f64 = config.create_native_config()?.get("linger.ms")?.parse().unwrap_or_default();
+        let producer = Self { config, linger: Duration::from_secs_f64(linger_ms / 1e3), client: RwLock::default() };
         producer.client()?;
         Ok(producer)
     }
 
-    pub(crate) fn send(&self, topic: &str, partition: i32, content: Content, room: &Arc<Room>) -> Receipt {
+    pub(crate) fn target(&self, topic: &TopicName, partition: i32) -> Arc<Target> {
+        Arc::new(Target { topic: topic.clone(), partition, lane: Lane::new(self.linger) })
+    }
+
+    pub(crate) fn send(self: &Arc<Self>, target: &Arc<Target>, content: Content, room: &Arc<Room>) -> Receipt {
         let (sender, receipt) = oneshot::channel();
-        let ticket = Box::new(Ticket { receipt: sender, _room: room.clone() });
-        let record = BaseRecord::<(), [u8], _>::with_opaque_to(topic, ticket);
-        let mut record = record.partition(partition).payload(&content.value).headers(content.headers);
+        let ticket = Ticket { producer: self.clone(), target: target.clone(), receipt: sender, _room: room.clone() };
+        if target.lane.offer(Parcel { content, ticket: Box::new(ticket) }, |parcel| self.hand_over(target, parcel)) {
+            let (producer, target) = (self.clone(), target.clone());
+            tokio::spawn(async move {
+                tokio::time::sleep(HOLD_TIME).await;
+                target.lane.time_out(|parcel| producer.hand_over(&target, parcel));
+            });
+        }
+        receipt
+    }
+
+    /// Whether librdkafka took the record. If not, its receipt has the reason.
+    fn hand_over(&self, target: &Target, Parcel { content, ticket }: Parcel) -> bool {
+        let record = BaseRecord::<(), [u8], _>::with_opaque_to(target.topic.as_str(), ticket);
+        let mut record = record.partition(target.partition).payload(&content.value).headers(content.headers);
         let outage = loop {
             let client = match self.client() {
                 Ok(client) => client,
                 Err(outage) => break outage,
             };
-            let Err((error, returned)) = client.send(record) else { return receipt };
+            let Err((error, returned)) = client.send(record) else { return true };
             record = returned;
             let Some((_, reason)) = client.client().fatal_error() else { break error.into() };
             tracing::warn!("the Kafka producer has failed, and is replaced: {reason}");
@@ -86,7 +126,7 @@ impl Producer {
         };
         let content = record.headers.map(|headers| Content { value: content.value.clone(), headers });
         record.delivery_opaque.receipt.send(Err(Undelivered { outage, content })).ok();
-        receipt
+        false
     }
 
     /// Sends further records through a new client, and lets the old one finish.
@@ -147,10 +187,11 @@ impl ProducerContext for Reports {
             let content = headers.map(|headers| Content { value: value(), headers });
             Undelivered { outage: error.clone().into(), content }
         });
-        let Ticket { receipt, _room: room } = *ticket;
+        let Ticket { producer, target, receipt, _room: room } = *ticket;
         // Before the answer, so that a client's next request finds the room free.
         drop(room);
         receipt.send(outcome).ok();
+        target.lane.answered(|parcel| producer.hand_over(&target, parcel));
     }
 }
 

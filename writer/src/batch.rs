@@ -20,6 +20,10 @@ const DEFAULT: Batching =
 /// Such a channel's batches start at least this far apart while records keep coming, unless they are full or awaited.
 /// Each costs four round trips and two journal writes, which would otherwise take all the time that there is.
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
+/// A batch that is only folded takes about as long whatever its size. So where time is short, as its length shows, such
+/// batches start this many lengths apart, up to the longest interval.
+const FOLDING_LENGTHS: u32 = 4;
+const LONGEST_INTERVAL: Duration = Duration::from_millis(250);
 /// How often a batch that waits for its age looks at memory and at records whose samples nobody has counted.
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -31,6 +35,8 @@ pub(crate) struct Pace {
     max_age: Duration,
     /// The channel has `batching`, which alone then decides.
     configured: bool,
+    /// The samples go into rollups, and nothing else is done with them.
+    only_folds: bool,
     pub(crate) in_flight: usize,
     /// This partition's share of the samples that may wait.
     queued_samples: usize,
@@ -39,7 +45,9 @@ pub(crate) struct Pace {
 
 impl Pace {
     pub(crate) fn of(channel: &Channel, partitions: i32, budget: &Budget) -> Self {
-        Self::new(channel.chain.batching(), channel.chain.retry(), partitions, budget.batch_bytes)
+        let only_folds = channel.storage.rollup().is_some() && channel.chain.is_empty() && channel.listeners.is_empty();
+        let batch_bytes = if only_folds { budget.folded_batch_bytes } else { budget.batch_bytes };
+        Self { only_folds, ..Self::new(channel.chain.batching(), channel.chain.retry(), partitions, batch_bytes) }
     }
 
     fn new(batching: Option<Batching>, retry: Option<Retry>, partitions: i32, batch_bytes: usize) -> Self {
@@ -52,20 +60,25 @@ impl Pace {
             batch_bytes,
             max_age: batching.max_age,
             configured,
+            only_folds: false,
             in_flight: batching.in_flight,
             queued_samples,
             retry,
         }
     }
 
-    /// How much longer these records may wait. `since_busy` has passed since the start of the batch before, where that
-    /// had several records.
-    fn time_left(&self, waiting: &Waiting, waited: Duration, since_busy: Option<Duration>) -> Duration {
+    /// The time from the start of a batch that had several records, and took this long, to the start of the next.
+    pub(crate) fn busy_interval(&self, length: Duration) -> Duration {
+        if self.only_folds { (length * FOLDING_LENGTHS).clamp(BUSY_INTERVAL, LONGEST_INTERVAL) } else { BUSY_INTERVAL }
+    }
+
+    /// How much longer these records may wait. `rest` is what is left of a [busy interval](Self::busy_interval).
+    fn time_left(&self, waiting: &Waiting, waited: Duration, rest: Duration) -> Duration {
         if waiting.samples == 0 || waiting.samples >= self.batch_samples || waiting.bytes >= self.batch_bytes {
             return Duration::ZERO;
         }
-        let rest = since_busy.filter(|_| !self.configured && !waiting.awaited).map(|t| BUSY_INTERVAL.saturating_sub(t));
-        self.max_age.saturating_sub(waited).max(rest.unwrap_or_default())
+        let rest = if self.configured || waiting.awaited { Duration::ZERO } else { rest };
+        self.max_age.saturating_sub(waited).max(rest)
     }
 }
 
@@ -74,7 +87,7 @@ pub(crate) async fn wait(
     writer: &Writer,
     inbox: &Arc<Inbox>,
     pace: &Pace,
-    busy_at: Option<Instant>,
+    rests_until: Option<Instant>,
 ) -> Result<(), Outage> {
     inbox.set_limits(pace.batch_samples, pace.batch_bytes, pace.queued_samples);
     loop {
@@ -83,7 +96,8 @@ pub(crate) async fn wait(
             inbox.changed().await;
             continue;
         };
-        let left = pace.time_left(&waiting, since.elapsed(), busy_at.map(|at| at.elapsed()));
+        let rest = rests_until.map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()));
+        let left = pace.time_left(&waiting, since.elapsed(), rest);
         if left.is_zero() || inbox.is_pressed() || inbox.is_nudged() {
             return Ok(());
         }
@@ -118,7 +132,10 @@ impl Batch {
     pub(crate) async fn take(writer: &Writer, inbox: &Inbox, pace: &Pace) -> Result<Self, Outage> {
         let waiting = inbox.waiting()?;
         let bytes = waiting.bytes.min(pace.batch_bytes).max(inbox.first_bytes());
-        let room = writer.budget.room_for(bytes).await;
+        let room = match pace.only_folds {
+            true => writer.budget.room_to_fold(bytes).await,
+            false => writer.budget.room_for(bytes).await,
+        };
         let (records, end) = inbox.take(pace.batch_samples, bytes);
         Ok(Self { records: records.into(), bytes, end, since: waiting.since.unwrap_or_else(Instant::now), _room: room })
     }
@@ -141,8 +158,12 @@ mod tests {
         let batching = Batching { target_samples: 10, max_age: Duration::from_secs(5), in_flight: 2, max_queued: 8 };
         let pace = Pace::new(Some(batching), None, 4, 1000);
         let left = |samples, bytes, waited| {
-            pace.time_left(&Waiting { bytes, samples, ..Waiting::default() }, Duration::from_secs(waited), None)
-                .as_secs()
+            pace.time_left(
+                &Waiting { bytes, samples, ..Waiting::default() },
+                Duration::from_secs(waited),
+                Duration::ZERO,
+            )
+            .as_secs()
         };
         assert_eq!([left(9, 999, 1), left(10, 1, 1), left(1, 1000, 1), left(1, 1, 6)], [4, 0, 0, 0]);
         assert_eq!(pace.queued_samples, 20);
@@ -152,9 +173,15 @@ mod tests {
     #[test]
     fn a_busy_channel_rests_between_batches_unless_a_client_waits() {
         let (pace, ms) = (Pace::new(None, None, 4, 1000), Duration::from_millis);
-        let left = |awaited, since_busy| {
-            pace.time_left(&Waiting { bytes: 1, samples: 1, since: None, awaited }, ms(5), since_busy)
-        };
-        assert_eq!([left(false, None), left(false, Some(ms(30))), left(true, Some(ms(30)))], [ms(0), ms(70), ms(0)]);
+        let left = |awaited, rest| pace.time_left(&Waiting { bytes: 1, samples: 1, since: None, awaited }, ms(5), rest);
+        assert_eq!([left(false, ms(0)), left(false, ms(70)), left(true, ms(70))], [ms(0), ms(70), ms(0)]);
+    }
+
+    #[test]
+    fn only_batches_that_are_folded_rest_longer_when_they_take_longer() {
+        let raw = Pace::new(None, None, 4, 1000);
+        let intervals = |pace: Pace| [10, 40, 900].map(|ms| pace.busy_interval(Duration::from_millis(ms)).as_millis());
+        assert_eq!(intervals(raw), [100, 100, 100]);
+        assert_eq!(intervals(Pace { only_folds: true, ..raw }), [100, 160, 250]);
     }
 }

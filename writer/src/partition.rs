@@ -27,8 +27,8 @@ pub(crate) struct Partition {
     channel: Arc<ChannelState>,
     status: Arc<Status>,
     attempts: Attempts,
-    /// When the last batch began, where it had several records.
-    busy_at: Option<Instant>,
+    /// When the next batch may begin, where the last had several records.
+    rests_until: Option<Instant>,
     /// Also cancelled when the writer stops.
     revoked: CancellationToken,
 }
@@ -37,7 +37,7 @@ impl Partition {
     pub(crate) fn new(writer: Arc<Writer>, key: ChannelKey, place: TopicPartition, revoked: CancellationToken) -> Self {
         let (channel, status) = (writer.channels.of(&key), Arc::new(Status::new(key.clone())));
         writer.partitions.lock().insert(place.clone(), status.clone());
-        Self { writer, key, place, channel, status, attempts: Attempts::default(), busy_at: None, revoked }
+        Self { writer, key, place, channel, status, attempts: Attempts::default(), rests_until: None, revoked }
     }
 
     pub(crate) async fn keep_running(mut self) {
@@ -74,7 +74,7 @@ impl Partition {
             self.moved(&progress);
         }
         while let Some(due) =
-            self.revoked.run_until_cancelled(batch::wait(&self.writer, &lane.inbox, &pace, self.busy_at)).await
+            self.revoked.run_until_cancelled(batch::wait(&self.writer, &lane.inbox, &pace, self.rests_until)).await
         {
             due?;
             Box::pin(self.store_batch(&lane, &mut progress, &mut pace)).await?;
@@ -94,7 +94,7 @@ impl Partition {
         let batch = Batch::take(&self.writer, &lane.inbox, pace).await?;
         self.status.works_on(batch.oldest_ms());
         let began = Instant::now();
-        self.busy_at = (batch.records.len() > 1).then_some(began);
+        self.rests_until = None;
         let store = self.writer.context.store().fenced();
         let retry = pace.retry;
         let retried = move |outage| Stall { outage, retry };
@@ -103,7 +103,6 @@ impl Partition {
         let fresh = Pace::of(&channel, progress.partitions, &self.writer.budget);
         if fresh != *pace {
             *pace = fresh;
-            self.busy_at = None;
             batch.put_back(&lane.inbox);
             return Ok(());
         }
@@ -114,6 +113,7 @@ impl Partition {
             end = self.store_records(lane, progress, &batch, &destination.map_err(retried)?, pace).await?;
         }
         progress.advance(&self.writer, &store, end).await.map_err(retried)?;
+        self.rests_until = (batch.records.len() > 1).then(|| began + pace.busy_interval(began.elapsed()));
         oldest_ms.inspect(|oldest_ms| metrics::batch_done(began, *oldest_ms));
         self.moved(progress);
         Ok(())

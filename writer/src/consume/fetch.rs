@@ -55,8 +55,9 @@ impl Fetching {
         let fetch_bytes = budget.fetch_bytes.to_string();
         let tuning = [
             // The inboxes do the buffering. Resting while any record is left makes fetches fewer and larger under load.
+            // It rests between full fetches too, so a longer rest would cap the rate.
             ("queued.min.messages", "1"),
-            ("fetch.queue.backoff.ms", "10"),
+            ("fetch.queue.backoff.ms", "5"),
             ("fetch.max.bytes", &fetch_bytes),
             // Only has to lie below `fetch.max.bytes`: brokers send a larger record all the same.
             ("message.max.bytes", "100000"),
@@ -256,9 +257,11 @@ impl Lanes {
         let earned = Duration::from_nanos((value.len() as u64 * PATIENCE.as_nanos() as u64) >> 20);
         self.patience = (self.patience + earned).min(PATIENCE);
         let headers = fetched.headers().map(Box::new);
-        let samples = headers.as_deref().and_then(|headers| count_own(headers, value));
+        // Counted in the copy, which is in the processor's cache by then.
+        let value = Bytes::copy_from_slice(value);
+        let samples = headers.as_deref().and_then(|headers| count_own(headers, &value));
         let (offset, timestamp_ms) = (fetched.offset(), fetched.timestamp_ms());
-        open.inbox.push(Record { offset, timestamp_ms, value: Bytes::copy_from_slice(value), headers, samples });
+        open.inbox.push(Record { offset, timestamp_ms, value, headers, samples });
         None
     }
 }

@@ -35,7 +35,7 @@ impl Record {
     }
 }
 
-/// The bytes in all inboxes. A channel may take half of the limit, and a partition an eighth.
+/// The bytes in all inboxes. A channel may take half of the limit, and a partition a twelfth, or else one batch.
 pub(crate) struct Room {
     limit_bytes: usize,
     used_bytes: AtomicUsize,
@@ -113,7 +113,8 @@ impl Inbox {
     /// Whether it holds less than one part in `parts` of its own limits.
     pub(crate) fn is_below(&self, parts: usize) -> bool {
         let state = self.state.lock();
-        state.waiting.bytes * parts < self.room.limit_bytes / 8 && state.waiting.samples * parts < state.most_samples
+        let most_bytes = (self.room.limit_bytes / 12).max(state.wake_at.1);
+        state.waiting.bytes * parts < most_bytes && state.waiting.samples * parts < state.most_samples
     }
 
     /// Blocks until it has room, or the time has passed.
@@ -307,7 +308,7 @@ mod tests {
     #[test]
     fn fetching_stops_at_the_channels_queued_samples() {
         let inbox = Inbox::new(0, Arc::new(Room::new(1 << 20)), Arc::default());
-        inbox.set_limits(10, usize::MAX, 30);
+        inbox.set_limits(10, 1 << 20, 30);
         assert_eq!((0..).take_while(|_| inbox.has_room()).map(|offset| inbox.push(record(offset))).count(), 3);
     }
 }

@@ -99,6 +99,11 @@ impl Batches {
         }
         Ok(Some(batch))
     }
+
+    /// Whether the cursor goes on after the batches that were taken.
+    pub(crate) fn has_more(&self) -> bool {
+        self.0.is_some()
+    }
 }
 
 async fn fetch(mut cursor: RawBatchCursor) -> Result<Option<(RawBatchCursor, RawBatch)>, ReadError> {
@@ -113,8 +118,27 @@ fn has_more(batch: &RawBatch) -> bool {
 pub(crate) fn documents(
     batch: &RawBatch,
 ) -> Result<impl Iterator<Item = Result<&bson::RawDocument, ReadError>>, ReadError> {
-    let not_a_document = || ReadError::unexpected("a batch holds something other than documents");
-    Ok(batch.doc_slices()?.into_iter().map(move |item| item?.as_document().ok_or_else(not_a_document)))
+    let mut rest = batch.doc_slices()?.as_bytes().get(size_of::<i32>()..).unwrap_or_default();
+    Ok(std::iter::from_fn(move || {
+        let element = std::mem::take(&mut rest);
+        if matches!(element, [] | [0]) {
+            return None;
+        }
+        let document = split_document(element).map(|(document, after)| {
+            rest = after;
+            document
+        });
+        Some(document.ok_or_else(|| ReadError::unexpected("a batch holds something other than documents")))
+    }))
+}
+
+/// The document in an array's element, and what follows it. The `bson` crate's iterator would take a sixth of a read's
+/// time, mostly to check the keys.
+fn split_document(element: &[u8]) -> Option<(&bson::RawDocument, &[u8])> {
+    let named = element.strip_prefix(&[bson::spec::ElementType::EmbeddedDocument as u8])?;
+    let value = &named[named.iter().position(|byte| *byte == 0)? + 1..];
+    let (document, after) = value.split_at_checked(u32::from_le_bytes(*value.first_chunk()?) as usize)?;
+    Some((bson::RawDocument::from_bytes(document).ok()?, after))
 }
 
 /// The batches of several commands in the commands' order, with a few running ahead.

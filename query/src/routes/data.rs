@@ -14,7 +14,7 @@ use crate::error::ReadError;
 use crate::output::{Answer, Array, Encoder, Format, Table, View, Work, respond};
 use crate::reader::{Reader, Size};
 use crate::request::{Criteria, Cursor, Faults, Projection, next_link, parse_choice, parse_limit};
-use crate::select::{Mark, Order, PageEnd, Scan, Selection, page_end};
+use crate::select::{Export, Mark, Order, PageEnd, Scan, Selection, page_end};
 
 const DEFAULT_LIMIT: u64 = 100;
 const SHORT_READ_SAMPLES: u64 = 1000;
@@ -117,12 +117,12 @@ impl Work for Page {
 }
 
 impl Page {
-    fn scan(&self, selection: Selection, limit: Option<u64>) -> Scan {
-        Scan::new(selection, self.order, self.view.projection.clone(), limit)
+    fn scan(&self, limit: Option<u64>) -> Scan {
+        Scan::new(self.selection.clone(), self.order, self.view.projection.clone(), limit)
     }
 
     async fn start_table(&mut self, answer: &mut Answer) -> Result<Table, ReadError> {
-        let (mut table, mut scan) = (Table::default(), self.scan(self.selection.clone(), self.limit));
+        let (mut table, mut scan) = (Table::default(), self.scan(self.limit));
         while let Some(batch) = scan.next(&mut self.budget).await? {
             for stored in documents(&batch)? {
                 table.learn(self.view.show(stored?)?)?;
@@ -135,7 +135,7 @@ impl Page {
 
     /// Writes samples without sending any. One more than the limit is asked for, to tell whether a page follows.
     async fn hold(&mut self, limit: u64, encoder: &mut Encoder, answer: &mut Answer) -> Result<Held, ReadError> {
-        let mut scan = self.scan(self.selection.clone(), Some(limit + 1));
+        let mut scan = self.scan(Some(limit + 1));
         let (mut count, mut last) = (0, None);
         let held = 'page: loop {
             let Some(batch) = scan.next(&mut self.budget).await? else { break Held::All };
@@ -180,8 +180,8 @@ impl Page {
     }
 
     async fn stream(&mut self, rest: Selection, encoder: &mut Encoder, answer: &mut Answer) -> Result<(), ReadError> {
-        let mut scan = self.scan(rest, None);
-        while let Some(batch) = scan.next(&mut self.budget).await? {
+        let mut export = Export::new(rest, self.order, self.view.projection.clone());
+        while let Some(batch) = export.next(&mut self.budget).await? {
             let mut count = 0;
             for stored in documents(&batch)? {
                 encoder.write(self.view.show(stored?)?, &mut answer.bytes)?;

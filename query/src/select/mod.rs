@@ -6,6 +6,7 @@ mod boundary;
 mod indexes;
 mod layout;
 mod scan;
+mod strides;
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -15,14 +16,15 @@ use bson::{Bson, Document, RawDocumentBuf, doc};
 use hvdf_common::channel::Channel;
 use hvdf_common::store::Store;
 use hvdf_common::{BOOKKEEPING_FIELD, SliceId};
-use mongodb::raw_batch_cursor::RawBatchCursor;
+use mongodb::raw_batch_cursor::{RawBatch, RawBatchCursor};
 use mongodb::{Collection, Database};
 
 pub(crate) use self::boundary::{PageEnd, page_end};
 pub(crate) use self::indexes::Indexes;
 pub(crate) use self::layout::{Layout, Mark, Order, whole_number};
 pub(crate) use self::scan::Scan;
-use crate::budget::Budget;
+use self::strides::Strides;
+use crate::budget::{Batches, Budget};
 use crate::error::ReadError;
 use crate::request::{Criteria, Window, lift_into_id};
 
@@ -163,6 +165,25 @@ impl Selection {
         Ok(Plan { collection, filter: doc! { "$and": conditions }, sort })
     }
 
+    /// Starts to read up to `limit` of a part's samples, `batch_samples` at a time.
+    fn find(
+        &self,
+        part: Part,
+        order: Order,
+        projection: &Document,
+        (limit, batch_samples): (u64, u64),
+        budget: &Budget,
+    ) -> Batches {
+        let (selection, projection, max_time) = (self.clone(), projection.clone(), budget.max_time());
+        Batches::open(async move {
+            let plan = selection.plan(part, order, max_time).await?;
+            let find = plan.collection.find(plan.filter).sort(plan.sort).projection(projection).limit(limit as i64);
+            // One more than the limit, so that the server sees the end and closes its cursor.
+            let find = find.batch_size(batch_samples.min(limit) as u32 + 1).allow_disk_use(true);
+            Ok(find.max_time(max_time).batch().await?)
+        })
+    }
+
     /// The one source that is asked for, where its samples in this part are one range of the `_id` index.
     async fn source_in_ids(
         &self,
@@ -179,6 +200,30 @@ impl Selection {
         }
         let nameless = collection.find_one(ids_of_source(&Bson::Null, part.window)).projection(doc! { "_id": 1 });
         Ok(nameless.max_time(max_time).await?.is_none().then_some(source))
+    }
+}
+
+/// Reads all of a selection in order, in the quickest way that it allows.
+pub(crate) enum Export {
+    Scan(Scan),
+    Strides(Strides),
+}
+
+impl Export {
+    /// `projection` must keep the layout's mark fields.
+    pub(crate) fn new(selection: Selection, order: Order, projection: Document) -> Self {
+        match Strides::suit(&selection) {
+            true => Self::Strides(Strides::new(selection, order, projection)),
+            false => Self::Scan(Scan::new(selection, order, projection, None)),
+        }
+    }
+
+    /// The next samples: at least one.
+    pub(crate) async fn next(&mut self, budget: &mut Budget) -> Result<Option<RawBatch>, ReadError> {
+        match self {
+            Self::Scan(scan) => scan.next(budget).await,
+            Self::Strides(strides) => strides.next(budget).await,
+        }
     }
 }
 

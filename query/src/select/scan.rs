@@ -14,10 +14,10 @@ use crate::budget::{Batches, Budget, documents};
 use crate::error::ReadError;
 
 /// Enough for a usual page and the one sample that tells whether another follows.
-const FIRST_FIND_SAMPLES: u64 = 1001;
+pub(super) const FIRST_FIND_SAMPLES: u64 = 1001;
 /// The time limit starts anew after this many samples.
-const SAMPLES_PER_BUDGET: u64 = 500_000;
-const BATCH_BYTES: u64 = 512 << 10;
+pub(super) const SAMPLES_PER_BUDGET: u64 = 500_000;
+pub(super) const BATCH_BYTES: u64 = 512 << 10;
 
 pub(crate) struct Scan {
     selection: Selection,
@@ -91,15 +91,8 @@ impl Scan {
                 (SAMPLES_PER_BUDGET - self.seen_samples % SAMPLES_PER_BUDGET, BATCH_BYTES.div_ceil(sample_bytes.max(1)))
             }
         };
-        let (limit, max_time) = (most.min(self.wanted), budget.max_time());
-        let (selection, order, projection) = (self.selection.clone(), self.order, self.projection.clone());
-        let batches = Batches::open(async move {
-            let plan = selection.plan(part, order, max_time).await?;
-            let find = plan.collection.find(plan.filter).sort(plan.sort).projection(projection).limit(limit as i64);
-            // One more than the limit, so that the server sees the end and closes its cursor.
-            let find = find.batch_size(batch_samples.min(limit) as u32 + 1).allow_disk_use(true);
-            Ok(find.max_time(max_time).batch().await?)
-        });
+        let limit = most.min(self.wanted);
+        let batches = self.selection.find(part, self.order, &self.projection, (limit, batch_samples), budget);
         Some(Find { batches, left: limit })
     }
 

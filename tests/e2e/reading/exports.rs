@@ -38,6 +38,39 @@ fn an_export_has_everything_and_posts_back() {
 }
 
 #[test]
+fn an_export_follows_bursts_and_gaps_and_reads_each_sample_once() {
+    let bed = Bed::new();
+    let query = bed.start("query", &[]);
+    let steady = |from: i64, step_ms: i64, count| (0..count).map(move |n| from + n * step_ms);
+    let stretches = [
+        steady(-3000, 2, 3000),
+        steady(5000, 0, 3000),
+        steady(6000, 1000, 2000),
+        steady(3_000_000, 1, 4000),
+        steady(1 << 40, 1 << 30, 5),
+    ];
+    let sent: Vec<_> = stretches.into_iter().flatten().zip(0_i64..).collect();
+    let sample = |&(ts, n): &(i64, i64)| stored_sample(ts, n as u64, doc! {"n": n, "data": "x".repeat(1000)});
+    let clustered = doc! {"create": "c_raw_", "clusteredIndex": {"key": {"_id": 1}, "unique": true}};
+    block_on(bed.feed_db().run_command(clustered)).unwrap();
+    insert(&bed, "c_raw_", sent.iter().map(sample));
+
+    for (window, from, to) in [("", i64::MIN, i64::MAX), ("&from=-11&to=3000700", -11, 3_000_700)] {
+        let mut expected: Vec<_> = sent.iter().filter(|(ts, _)| (from..to).contains(ts)).map(|(_, n)| *n).collect();
+        for order in ["asc", "desc"] {
+            let path = bed.path(&format!("c/data?format=ndjson&order={order}{window}"));
+            let examined = documents_examined(&bed, || {
+                let number = |line| serde_json::from_str::<Value>(line).unwrap()["n"].as_i64().unwrap();
+                let export = query.get(&path).expect(200);
+                assert!(export.text.lines().map(number).eq(expected.iter().copied()), "{path}");
+            });
+            assert!((examined as usize) < expected.len() * 11 / 10, "{path} examined {examined}");
+            expected.reverse();
+        }
+    }
+}
+
+#[test]
 fn an_outage_is_a_503_and_in_midstream_breaks_the_answer() {
     let bed = Bed::on(Services::new().with_mongo(&[]));
     let query = bed.start("query", &[]);

@@ -8,7 +8,7 @@ use bson::{RawDocumentBuf, doc};
 use crate::Bench;
 use crate::harness::{Bed, DEADLINE, Record, Signal, block_on};
 use crate::load::{Load, Pace};
-use crate::meter::{Meter, Run};
+use crate::meter::{Latency, Meter, Run};
 use crate::rig::{self, Rig, await_samples};
 use crate::workload::{self, BATCH_SAMPLES, ONCE_A_SAMPLE, SAMPLES_AN_HOUR};
 
@@ -46,7 +46,7 @@ pub(crate) fn many_channels(bench: &Bench) -> Run {
     }
     producer.flush();
     let (writer, samples) = (rig::start(bench, &bed, "writer"), CHANNELS * 2 * BATCH_SAMPLES);
-    let meter = Meter::start(&bench.services, &[("writer", writer.pid())]);
+    let meter = Meter::start_at_once(&bench.services, &[("writer", writer.pid())]);
     await_samples(samples, || {
         std::thread::sleep(Duration::from_millis(200));
         writer.metric("hvdf_writer_samples_stored_total", &[]) as usize
@@ -112,7 +112,8 @@ pub(crate) fn latency(bench: &Bench, batches: usize, samples_a_second: f64) -> R
         Load { server: &rig.ingest, method: "POST", path, bodies, connections: MANY_CONNECTIONS, pace }.run();
     let run = finish_raw(&rig, meter, batches * BATCH_SAMPLES);
     times.sort();
-    Run { p99: Some(times[(times.len() * 99).div_ceil(100) - 1]), ..run }
+    let percentile = |percent: usize| times[(times.len() * percent).div_ceil(100) - 1];
+    Run { latency: Some(Latency { median: percentile(50), p99: percentile(99) }), ..run }
 }
 
 pub(crate) fn read(rig: &Rig, batches: usize) -> Run {

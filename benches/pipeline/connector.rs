@@ -28,7 +28,7 @@ pub(crate) fn measure(bench: &Bench, batches: usize) -> Run {
     };
     let warm = await_samples(samples / 2, &mut count);
     assert!(warm < samples, "too few samples to time the connector");
-    let meter = Meter::start(&bench.services, &[("connector", pid)]);
+    let meter = Meter::start_at_once(&bench.services, &[("connector", pid)]);
     await_samples(samples, &mut count);
     let run = meter.stop(samples - warm);
     assert_eq!(block_on(collection.count_documents(doc! {})).unwrap() as usize, samples, "the connector's samples");

@@ -27,8 +27,8 @@ use crate::limit::Limit;
 use crate::report::{Figure, Report};
 use crate::workload::{BATCH_SAMPLES, Workload};
 
-/// Rollups are fast, and need more samples for a run of some seconds.
-const ROLLUP_FACTOR: usize = 3;
+/// Rollups need more samples for a run of some seconds, and latency for a run that meets MongoDB's evictions.
+const LONG_FACTOR: usize = 3;
 const CONNECTOR_FACTOR: usize = 2;
 const SCALE_FACTOR: usize = 10;
 const WARM_UPS: usize = 3;
@@ -47,13 +47,13 @@ enum Case {
     Rollup,
     /// One sample a request on 64 connections, against /ping
     Single,
-    /// POST to readable, at half the rate of `http`
+    /// POST to readable, at half the rate of `http`, with three times the samples
     Latency,
     /// Reading the samples as JSON, against a bare cursor
     Read,
     /// A writer starts on a backlog in 1,000 channels of four partitions, once
     Channels,
-    /// `drain`, `http` and `read` once more, with ten times the samples
+    /// `drain`, `http` and `read` again, with ten times the samples
     Scale,
 }
 
@@ -73,7 +73,7 @@ struct Options {
     #[arg(long, default_value_t = 3)]
     seconds: u64,
     /// Connections that send batches
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..))]
     connections: u16,
     /// Also runs MongoDB's Kafka connector, with twice the samples, of which the second half is timed
     #[arg(long)]
@@ -90,6 +90,9 @@ struct Options {
     /// A setting for every hvdf process
     #[arg(long, value_name = "PATH=VALUE")]
     set: Vec<String>,
+    /// An argument for mongod, such as --mongod=--wiredTigerCacheSizeGB=2
+    #[arg(long, value_name = "ARGUMENT", allow_hyphen_values = true)]
+    mongod: Vec<String>,
     /// The limit's batch size and batches in flight, such as 10000,4 [default: the best of a trial]
     #[arg(long, value_name = "SIZE,COUNT", value_parser = limit::Shape::parse)]
     limit_shape: Option<limit::Shape>,
@@ -124,14 +127,10 @@ struct Bench {
 
 fn main() {
     let options = Options::parse();
-    let factors = [
-        (options.wants(Case::Scale), SCALE_FACTOR),
-        (options.wants(Case::Rollup), ROLLUP_FACTOR),
-        (options.connector, CONNECTOR_FACTOR),
-    ];
-    let factor = factors.into_iter().find_map(|(wanted, factor)| wanted.then_some(factor)).unwrap_or(1);
+    let factor = if options.wants(Case::Scale) { SCALE_FACTOR } else { LONG_FACTOR.max(CONNECTOR_FACTOR) };
     let workload = Workload::generate(options.batches() * factor);
-    let services = Services::at("", "").with_mongo(&[]).with_kafka(|kafka| {
+    let mongod: Vec<_> = options.mongod.iter().map(String::as_str).collect();
+    let services = Services::at("", "").with_mongo(&mongod).with_kafka(|kafka| {
         kafka.light = false;
         kafka.properties.clear();
     });
@@ -141,9 +140,10 @@ fn main() {
     eprintln!("Warming up");
     // A young JVM spends more time compiling Kafka than running it.
     for _ in 0..WARM_UPS {
-        cases::http(&bench, batches);
         cases::single(&bench);
+        cases::rollup(&bench, batches * LONG_FACTOR);
     }
+    cases::http(&bench, batches);
     let limit = options.wants(Case::Limit).then(|| Limit::tune(&bench));
     let mut report = Report::default();
     for round in 1..=options.runs {
@@ -152,13 +152,6 @@ fn main() {
             report.add(Figure::Limit, limit.measure(&bench));
         }
         run_round(&bench, &mut report);
-    }
-    if options.wants(Case::Scale) {
-        eprintln!("Ten times the data");
-        report.add(Figure::DrainTenfold, cases::drain(&bench, batches * SCALE_FACTOR));
-        let (rig, run) = cases::http(&bench, batches * SCALE_FACTOR);
-        report.add(Figure::HttpTenfold, run);
-        report.add(Figure::ReadTenfold, cases::read(&rig, batches * SCALE_FACTOR + 1));
     }
     if options.wants(Case::Channels) {
         report.add(Figure::Channels, cases::many_channels(&bench));
@@ -169,6 +162,9 @@ fn main() {
 fn run_round(bench: &Bench, report: &mut Report) {
     let (options, batches) = (&bench.options, bench.options.batches());
     let wants_any = |cases: &[Case]| cases.iter().any(|case| options.wants(*case));
+    if options.wants(Case::Rollup) {
+        report.add(Figure::Rollup, cases::rollup(bench, batches * LONG_FACTOR));
+    }
     if wants_any(&[Case::Drain, Case::Scale]) {
         report.add(Figure::Drain, cases::drain(bench, batches));
     }
@@ -190,11 +186,14 @@ fn run_round(bench: &Bench, report: &mut Report) {
         }
         drop(rig);
         if options.wants(Case::Latency) {
-            report.add(Figure::Latency, cases::latency(bench, batches, top_rate / 2.0));
+            report.add(Figure::Latency, cases::latency(bench, batches * LONG_FACTOR, top_rate / 2.0));
         }
     }
-    if options.wants(Case::Rollup) {
-        report.add(Figure::Rollup, cases::rollup(bench, batches * ROLLUP_FACTOR));
+    if options.wants(Case::Scale) {
+        report.add(Figure::DrainTenfold, cases::drain(bench, batches * SCALE_FACTOR));
+        let (rig, run) = cases::http(bench, batches * SCALE_FACTOR);
+        report.add(Figure::HttpTenfold, run);
+        report.add(Figure::ReadTenfold, cases::read(&rig, batches * SCALE_FACTOR + 1));
     }
     if options.wants(Case::Single) {
         let (ping, single) = cases::single(bench);

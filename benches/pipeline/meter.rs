@@ -1,6 +1,7 @@
 //! The time of a run, and each process's CPU time and peak memory during it, from `/proc`.
 
 use std::fs;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use crate::harness::Services;
@@ -8,12 +9,25 @@ use crate::harness::Services;
 /// `/proc` counts in hundredths of a second, whatever the kernel's own tick.
 const TICK: Duration = Duration::from_millis(10);
 
+/// Kafka and MongoDB are at rest once they take no more than this in such a time.
+const RESTING_CPU: Duration = Duration::from_millis(40);
+const REST_TIME: Duration = Duration::from_millis(400);
+const MAX_RESTS: usize = 25;
+
 /// One run of one case.
 pub(crate) struct Run {
     /// Samples a second; for `/ping`, requests.
     pub(crate) rate: f64,
-    pub(crate) p99: Option<Duration>,
+    pub(crate) latency: Option<Latency>,
     pub(crate) usage: Vec<Usage>,
+    /// The share of the cores' time that a virtual machine's host gave to others.
+    pub(crate) stolen: f64,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Latency {
+    pub(crate) median: Duration,
+    pub(crate) p99: Duration,
 }
 
 pub(crate) struct Usage {
@@ -24,12 +38,27 @@ pub(crate) struct Usage {
 
 pub(crate) struct Meter {
     processes: Vec<(&'static str, u32, Duration)>,
+    stolen_before: Duration,
     started: Instant,
 }
 
 impl Meter {
-    /// Starts to watch the named processes, Kafka, MongoDB and the benchmark itself.
+    /// Waits until the work that earlier runs have left to the disk, Kafka and MongoDB is done, and then starts.
     pub(crate) fn start(services: &Services, named: &[(&'static str, u32)]) -> Self {
+        assert!(Command::new("sync").status().unwrap().success(), "sync failed");
+        let busy = || cpu_time(services.kafka().pid().unwrap()) + cpu_time(services.mongo().pid().unwrap());
+        for _ in 0..MAX_RESTS {
+            let before = busy();
+            std::thread::sleep(REST_TIME);
+            if busy() - before <= RESTING_CPU {
+                break;
+            }
+        }
+        Self::start_at_once(services, named)
+    }
+
+    /// Starts to watch the named processes, Kafka, MongoDB and the benchmark itself.
+    pub(crate) fn start_at_once(services: &Services, named: &[(&'static str, u32)]) -> Self {
         let always = [
             ("kafka", services.kafka().pid().unwrap()),
             ("mongod", services.mongo().pid().unwrap()),
@@ -40,17 +69,19 @@ impl Meter {
             fs::write(format!("/proc/{pid}/clear_refs"), "5").ok();
         }
         let processes = named.iter().chain(&always).map(|&(name, pid)| (name, pid, cpu_time(pid))).collect();
-        Self { processes, started: Instant::now() }
+        Self { processes, stolen_before: stolen_time(), started: Instant::now() }
     }
 
     pub(crate) fn stop(self, samples: usize) -> Run {
-        let rate = samples as f64 / self.started.elapsed().as_secs_f64();
+        let (elapsed, cores) = (self.started.elapsed(), std::thread::available_parallelism().unwrap().get());
+        let rate = samples as f64 / elapsed.as_secs_f64();
+        let stolen = (stolen_time() - self.stolen_before).div_duration_f64(elapsed) / cores as f64;
         let usage = self.processes.into_iter().map(|(process, pid, before)| Usage {
             process,
             cpu_micros_a_sample: (cpu_time(pid) - before).as_secs_f64() * 1e6 / samples as f64,
             peak_mib: peak_mib(pid),
         });
-        Run { rate, p99: None, usage: usage.collect() }
+        Run { rate, latency: None, usage: usage.collect(), stolen }
     }
 }
 
@@ -58,6 +89,12 @@ fn peak_mib(pid: u32) -> f64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let kibibytes = status.split_once("VmHWM:").and_then(|(_, rest)| rest.split_whitespace().next());
     kibibytes.unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+fn stolen_time() -> Duration {
+    // The eighth number of the first line, which sums up all cores.
+    let ticks = fs::read_to_string("/proc/stat").unwrap().split_whitespace().nth(8).unwrap().parse::<u64>();
+    TICK.mul_f64(ticks.unwrap() as f64)
 }
 
 fn cpu_time(pid: u32) -> Duration {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::Options;
-use crate::meter::{Run, Usage};
+use crate::meter::{Latency, Run, Usage};
 
 /// The columns of the table of costs.
 const PROCESSES: [&str; 7] = ["ingest", "writer", "query", "connector", "kafka", "mongod", "client"];
@@ -76,8 +76,9 @@ pub(crate) struct Report {
 
 impl Report {
     pub(crate) fn add(&mut self, figure: Figure, run: Run) {
-        let p99 = run.p99.map(|p99| format!(", p99 {p99:.0?}")).unwrap_or_default();
-        eprintln!("  {:<26} {:>10} a second{p99}", figure.label(), thousands(run.rate));
+        let latency = run.latency.map(|Latency { median, p99 }| format!(", median {median:.0?}, p99 {p99:.0?}"));
+        let (rate, latency, stolen) = (thousands(run.rate), latency.unwrap_or_default(), run.stolen * 100.0);
+        eprintln!("  {:<30} {rate:>10} a second{latency} ({stolen:.0}% of the cores stolen)", figure.label());
         self.runs.entry(figure).or_default().push(run);
     }
 
@@ -125,14 +126,15 @@ impl Report {
         let row = |what: String, measured: String, target: String, met: bool| {
             println!("| {what} | {measured} | {target} | {} |", if met { "met" } else { "missed" });
         };
-        let rate = |figure| median(self.runs.get(&figure)?.iter().map(|run| run.rate));
+        // A machine's speed drifts, so each run is compared with the one of its own round.
+        let rates = |figure| self.runs.get(&figure).into_iter().flatten().map(|run| run.rate);
         for (figure, base, least) in RATE_TARGETS {
-            if let Some(ratio) = rate(figure).zip(rate(base)).map(|(rate, base)| rate / base) {
+            if let Some(ratio) = median(rates(figure).zip(rates(base)).map(|(rate, base)| rate / base)) {
                 let what = format!("{}, against {}", figure.label(), base.label());
                 row(what, format!("{ratio:.2} ×"), format!("at least {least:.1} ×"), ratio >= least);
             }
         }
-        let p99s = self.runs.values().flatten().filter_map(|run| run.p99);
+        let p99s = self.runs.values().flatten().filter_map(|run| Some(run.latency?.p99));
         if let Some(p99) = median(p99s.map(|p99| p99.as_secs_f64() * 1e3)) {
             let target = format!("under {P99_TARGET_MS} ms");
             row("POST to readable, p99".into(), format!("{p99:.0} ms"), target, p99 < P99_TARGET_MS);

@@ -86,7 +86,8 @@ struct Ticket {
 impl Producer {
     pub(crate) fn new(settings: &Settings) -> Result<Self, Outage> {
         let config = producer_config(settings, &TUNING);
-        let linger_ms: f64 = config.create_native_config()?.get("linger.ms")?.parse().unwrap_or_default();
+        let linger_ms = config.create_native_config()?.get("linger.ms")?.parse::<f64>();
+        let linger_ms = linger_ms.map_err(|error| Outage::new(format!("linger.ms: {error}")))?;
         let producer = Self { config, linger: Duration::from_secs_f64(linger_ms / 1e3), client: RwLock::default() };
         producer.client()?;
         Ok(producer)

@@ -4,11 +4,11 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use bson::{Bson, Document, RawBson, RawBsonRef, RawDocument, RawDocumentBuf, doc};
-use hvdf_common::append_equality_key;
+use hvdf_common::{Number, append_equality_key};
 use hvdf_formats::json;
 
 use super::measure::Measure;
-use super::number::{Number, Sum};
+use super::sum::Sum;
 use super::{Intervals, Op, Summary};
 use crate::error::ReadError;
 use crate::output::Array;
@@ -121,7 +121,7 @@ impl Tally {
         match measure {
             Measure::Min => keep_extreme(&mut self.min, value, Ordering::Less),
             Measure::Max => keep_extreme(&mut self.max, value, Ordering::Greater),
-            Measure::Sum => self.sum.add(Number::of(value).unwrap_or(Number::Whole(0))),
+            Measure::Sum => self.sum.add(Number::of(value).unwrap_or(Number::Integer(0))),
             Measure::Numbers => self.numbers = self.numbers.saturating_add(whole_number(value).unwrap_or(0)),
             Measure::Values => self.values = self.values.saturating_add(whole_number(value).unwrap_or(0)),
             Measure::First => self.first = self.first.take().or_else(stamped_value),
@@ -136,7 +136,10 @@ impl Tally {
             Op::Min => self.min.clone(),
             Op::Max => self.max.clone(),
             Op::Mean => total.map(|total| RawBson::Double(total.as_f64() / self.numbers as f64)),
-            Op::Sum => total.map(|total| RawBsonRef::from(total).into()),
+            Op::Sum => total.map(|total| match total {
+                Number::Integer(total) => RawBson::Int64(total),
+                Number::Double(total) => RawBson::Double(total),
+            }),
             Op::Count => (self.values > 0).then_some(RawBson::Int64(self.values)),
             Op::First => self.first.clone(),
             Op::Last => self.last.clone(),

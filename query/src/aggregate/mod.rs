@@ -7,7 +7,7 @@ mod field;
 mod intervals;
 mod measure;
 mod merge;
-mod number;
+mod sum;
 
 use std::time::Duration;
 

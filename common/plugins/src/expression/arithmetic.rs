@@ -6,9 +6,9 @@ use cel::common::functions::Function;
 use cel::common::types::{CelDouble, CelInt, CelUInt, DYN_TYPE, INT_TYPE};
 use cel::common::value::{CowVal, Val};
 use cel::{DeclarationError, Env, ExecutionError};
+use hvdf_common::Number;
 
 use super::compile::is_internal;
-use crate::number::Number;
 
 /// CEL's name for each operator, ours, and what it does.
 const OPERATORS: [(&str, &str, Function); 5] = [

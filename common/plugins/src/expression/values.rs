@@ -8,10 +8,10 @@ use cel::common::types::{
     CelBool, CelBytes, CelDouble, CelInt, CelList, CelMap, CelMapKey, CelNull, CelOptional, CelString, CelTimestamp,
 };
 use cel::common::value::Val;
+use hvdf_common::Number;
 
 use super::arithmetic;
 use crate::excerpt::{excerpt, shortened};
-use crate::number::Number;
 use crate::path::is_storable_key;
 
 pub(super) fn from_bson<'a>(value: RawBsonRef<'a>) -> Box<dyn Val + 'a> {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bson::Document;
 use hvdf_common::plugin::{Interceptor, Registry, Verdict};
-use hvdf_common::{Outage, Sample, field};
+use hvdf_common::{Number, Outage, Sample, field};
 
-use crate::number::Number;
+use crate::number::required_number;
 
 const FIELD: &str = "field_x";
 
@@ -34,7 +34,7 @@ impl Interceptor for SampleValidation {
 
 impl SampleValidation {
     fn judge(&self, sample: &Sample) -> Result<Verdict, String> {
-        let value = Number::required(field(sample.document(), FIELD).ok_or("is missing")?)?;
+        let value = required_number(field(sample.document(), FIELD).ok_or("is missing")?)?;
         if value.as_f64() == 0.0 {
             return Err("must not be 0".into());
         }

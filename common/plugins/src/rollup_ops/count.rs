@@ -1,11 +1,10 @@
 //! `count`: how many samples have the field, whatever its type.
 
 use bson::{Document, RawBsonRef};
-use hvdf_common::Timestamp;
 use hvdf_common::plugin::{Registry, Summary};
+use hvdf_common::{Number, Timestamp};
 
 use super::{register_plain, stored_count};
-use crate::number::Number;
 
 const KEY: &str = "count";
 

@@ -3,11 +3,11 @@
 use std::cmp::Ordering;
 
 use bson::{Document, RawBsonRef};
-use hvdf_common::Timestamp;
 use hvdf_common::plugin::{Registry, Summary};
+use hvdf_common::{Number, Timestamp};
 
 use super::{register_plain, stored_number};
-use crate::number::Number;
+use crate::number::required_number;
 
 pub(super) fn register(registry: &mut Registry) {
     let (max, min) = (["max", "com.mongodb.hvdf.rollup.MaxRollup"], ["min", "com.mongodb.hvdf.rollup.MinRollup"]);
@@ -28,7 +28,7 @@ struct Extreme {
 
 impl Summary for Extreme {
     fn check(&self, value: RawBsonRef<'_>) -> Result<(), String> {
-        Number::required(value).map(drop)
+        required_number(value).map(drop)
     }
 
     fn add(&mut self, value: RawBsonRef<'_>, _ts: Timestamp) {

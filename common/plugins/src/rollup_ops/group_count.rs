@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bson::{Bson, Document, RawBsonRef};
-use hvdf_common::Timestamp;
 use hvdf_common::plugin::{Registry, RollupOp, Setup, Summary};
+use hvdf_common::{Number, Timestamp};
 
 use super::{stored_count, unusable};
-use crate::number::Number;
+use crate::number::required_number;
 
 const KEY: &str = "group_count";
 const MAX_BOUNDS: usize = 1000;
@@ -85,7 +85,7 @@ struct Histogram {
 
 impl Summary for Histogram {
     fn check(&self, value: RawBsonRef<'_>) -> Result<(), String> {
-        Number::required(value).map(drop)
+        required_number(value).map(drop)
     }
 
     fn add(&mut self, value: RawBsonRef<'_>, _ts: Timestamp) {

@@ -10,10 +10,10 @@ mod total;
 use std::sync::Arc;
 
 use bson::{Bson, Document};
+use hvdf_common::Number;
 use hvdf_common::plugin::{Registry, RollupOp, RollupPaths, Summary};
 
 use crate::excerpt::shortened;
-use crate::number::Number;
 
 pub(crate) fn register(registry: &mut Registry) {
     extreme::register(registry);

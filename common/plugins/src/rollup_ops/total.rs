@@ -1,12 +1,12 @@
 //! `total`: the sum. It is an exact integer until a double is added, and refuses a value that would overflow it.
 
 use bson::{Document, RawBsonRef};
-use hvdf_common::Timestamp;
 use hvdf_common::plugin::{Registry, Summary};
+use hvdf_common::{Number, Timestamp};
 
 use super::{register_plain, stored_number};
 use crate::excerpt::excerpt;
-use crate::number::Number;
+use crate::number::required_number;
 
 const KEY: &str = "total";
 
@@ -30,7 +30,7 @@ impl Total {
 
 impl Summary for Total {
     fn check(&self, value: RawBsonRef<'_>) -> Result<(), String> {
-        let sum = self.plus(Number::required(value)?);
+        let sum = self.plus(required_number(value)?);
         sum.map(drop).ok_or_else(|| format!("would overflow its 64 bits with {}", excerpt(value)))
     }
 

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
 use foldhash::HashMap;
 use hvdf_common::plugin::{RollupOp, Summary};
-use hvdf_common::{Refusal, Sample, catch_panic};
+use hvdf_common::{Number, Refusal, Sample, catch_panic};
 
 use super::document::RollupDocument;
 use crate::excerpt::shortened;
-use crate::number::Number;
 use crate::path::{FieldPath, descend};
 
 /// MongoDB nests 100 deep, and the notes lie a few levels below the results.

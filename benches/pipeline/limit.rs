@@ -6,10 +6,10 @@ use bson::{RawDocumentBuf, doc};
 use futures_util::{StreamExt, stream};
 use mongodb::options::{Acknowledgment, WriteConcern};
 
-use crate::Bench;
 use crate::harness::{Bed, block_on};
 use crate::meter::{Meter, Run};
 use crate::workload::BATCH_SAMPLES;
+use crate::{Bench, Case, SCALE_FACTOR};
 
 const TRIAL_SIZES: [usize; 3] = [2000, 10_000, 40_000];
 const TRIAL_IN_FLIGHT: [usize; 3] = [2, 4, 8];
@@ -38,7 +38,8 @@ impl Limit {
     /// Finds the best batch size and concurrency, unless the options give them.
     pub(crate) fn tune(bench: &Bench) -> Self {
         let samples = bench.options.batches() * BATCH_SAMPLES;
-        let documents = &*(0..samples).map(|n| bench.workload.bson(n)).collect::<Vec<_>>().leak();
+        let factor = if bench.options.wants(Case::Scale) { SCALE_FACTOR } else { 1 };
+        let documents = &*(0..samples * factor).map(|n| bench.workload.bson(n)).collect::<Vec<_>>().leak();
         let shape = bench.options.limit_shape.unwrap_or_else(|| {
             let shapes = TRIAL_SIZES.map(|batch_size| TRIAL_IN_FLIGHT.map(|in_flight| Shape { batch_size, in_flight }));
             let trial = |&shape| (insert(bench, &documents[..samples.min(TRIAL_SAMPLES)], shape).rate as u64, shape);
@@ -48,8 +49,8 @@ impl Limit {
         Self { documents, shape }
     }
 
-    pub(crate) fn measure(&self, bench: &Bench) -> Run {
-        insert(bench, self.documents, self.shape)
+    pub(crate) fn measure(&self, bench: &Bench, batches: usize) -> Run {
+        insert(bench, &self.documents[..batches * BATCH_SAMPLES], self.shape)
     }
 }
 

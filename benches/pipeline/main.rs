@@ -53,7 +53,7 @@ enum Case {
     Read,
     /// A writer starts on a backlog in 1,000 channels of four partitions, once
     Channels,
-    /// `drain`, `http` and `read` again, with ten times the samples
+    /// `drain`, `http`, `read` and any `limit` again, with ten times the samples
     Scale,
 }
 
@@ -148,10 +148,7 @@ fn main() {
     let mut report = Report::default();
     for round in 1..=options.runs {
         eprintln!("Round {round} of {}", options.runs);
-        if let Some(limit) = &limit {
-            report.add(Figure::Limit, limit.measure(&bench));
-        }
-        run_round(&bench, &mut report);
+        run_round(&bench, limit.as_ref(), &mut report);
     }
     if options.wants(Case::Channels) {
         report.add(Figure::Channels, cases::many_channels(&bench));
@@ -159,9 +156,12 @@ fn main() {
     report.print(options);
 }
 
-fn run_round(bench: &Bench, report: &mut Report) {
+fn run_round(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
     let (options, batches) = (&bench.options, bench.options.batches());
     let wants_any = |cases: &[Case]| cases.iter().any(|case| options.wants(*case));
+    if let Some(limit) = limit {
+        report.add(Figure::Limit, limit.measure(bench, batches));
+    }
     if options.wants(Case::Rollup) {
         report.add(Figure::Rollup, cases::rollup(bench, batches * LONG_FACTOR));
     }
@@ -190,6 +190,9 @@ fn run_round(bench: &Bench, report: &mut Report) {
         }
     }
     if options.wants(Case::Scale) {
+        if let Some(limit) = limit {
+            report.add(Figure::LimitTenfold, limit.measure(bench, batches * SCALE_FACTOR));
+        }
         report.add(Figure::DrainTenfold, cases::drain(bench, batches * SCALE_FACTOR));
         let (rig, run) = cases::http(bench, batches * SCALE_FACTOR);
         report.add(Figure::HttpTenfold, run);

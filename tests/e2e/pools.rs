@@ -99,6 +99,25 @@ fn a_channel_that_cannot_drain_holds_up_no_other() {
 }
 
 #[test]
+fn partitions_whose_backlogs_lie_apart_in_time_are_all_stored() {
+    const RECORDS: i64 = 600;
+    let bed = Bed::new();
+    let (topic, producer) = (bed.create_channel_topics(1, 3).remove(0), bed.producer());
+    let (now_ms, sample) = (bson::DateTime::now().timestamp_millis(), json!({"data": "x".repeat(20_000)}).to_string());
+    // One lies wholly before the others, and of those one runs four times as fast.
+    for (partition, first_ms, step_ms) in [(0, now_ms - 60_000, 1), (1, now_ms - 10_000, 1), (2, now_ms - 10_000, 4)] {
+        for n in 0..RECORDS {
+            let (partition, timestamp_ms) = (Some(partition), Some(first_ms + n * step_ms));
+            producer.enqueue(&topic, Record { partition, timestamp_ms, ..Record::of(&sample) });
+        }
+    }
+    producer.flush();
+    let writer = bed.start("writer", &[]);
+    eventually_eq("the samples", 3.0 * RECORDS as f64, || writer.metric("hvdf_writer_samples_stored_total", &[]));
+    assert_eq!(bed.count("c0"), 3 * RECORDS as u64);
+}
+
+#[test]
 fn one_writer_serves_a_thousand_channels() {
     const CHANNELS: usize = 1000;
     // On services of its own, since the other tests' writers would all have to list these topics.

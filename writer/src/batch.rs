@@ -20,6 +20,8 @@ const DEFAULT: Batching =
 /// Such a channel's batches start at least this far apart while records keep coming, unless they are full or awaited.
 /// Each costs four round trips and two journal writes, which would otherwise take all the time that there is.
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
+/// After a batch of this size, whose round trips weigh less, half of that will do.
+const LARGE_BYTES: usize = 256 << 10;
 /// A batch that is only folded takes about as long whatever its size. So where time is short, as its length shows, such
 /// batches start this many lengths apart, up to the longest interval.
 const FOLDING_LENGTHS: u32 = 4;
@@ -67,9 +69,13 @@ impl Pace {
         }
     }
 
-    /// The time from the start of a batch that had several records, and took this long, to the start of the next.
-    pub(crate) fn busy_interval(&self, length: Duration) -> Duration {
-        if self.only_folds { (length * FOLDING_LENGTHS).clamp(BUSY_INTERVAL, LONGEST_INTERVAL) } else { BUSY_INTERVAL }
+    /// The time from the start of a batch that had several records, of these bytes and this length, to that of the next.
+    pub(crate) fn busy_interval(&self, bytes: usize, length: Duration) -> Duration {
+        match bytes {
+            _ if self.only_folds => (length * FOLDING_LENGTHS).clamp(BUSY_INTERVAL, LONGEST_INTERVAL),
+            LARGE_BYTES.. => BUSY_INTERVAL / 2,
+            _ => BUSY_INTERVAL,
+        }
     }
 
     /// How much longer these records may wait. `rest` is what is left of a [busy interval](Self::busy_interval).
@@ -178,10 +184,12 @@ mod tests {
     }
 
     #[test]
-    fn only_batches_that_are_folded_rest_longer_when_they_take_longer() {
+    fn a_large_batch_rests_less_and_a_folded_one_by_its_length() {
         let raw = Pace::new(None, None, 4, 1000);
-        let intervals = |pace: Pace| [10, 40, 900].map(|ms| pace.busy_interval(Duration::from_millis(ms)).as_millis());
-        assert_eq!(intervals(raw), [100, 100, 100]);
+        let batches = [(1000, 10), (LARGE_BYTES, 40), (1000, 900)];
+        let intervals =
+            |pace: Pace| batches.map(|(bytes, ms)| pace.busy_interval(bytes, Duration::from_millis(ms)).as_millis());
+        assert_eq!(intervals(raw), [100, 50, 100]);
         assert_eq!(intervals(Pace { only_folds: true, ..raw }), [100, 160, 250]);
     }
 }

@@ -30,7 +30,7 @@ impl Budget {
         let bytes = budget_mib * KIB * KIB;
         let work_kib = bytes / 4 / KIB;
         Self {
-            fetch_bytes: (bytes / 64).min(16 << 20),
+            fetch_bytes: (bytes / 32).min(16 << 20),
             queued_bytes: bytes / 16 * 3,
             batch_bytes: (bytes / 128).min(4 << 20),
             folded_batch_bytes: (bytes / 32).min(16 << 20),

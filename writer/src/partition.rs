@@ -68,7 +68,9 @@ impl Partition {
         self.status.started(&progress);
         let channel = self.writer.servable(&self.writer.recent_record(&self.key))?;
         let mut pace = Pace::of(&channel, progress.partitions, &self.writer.budget);
-        let lane = self.writer.fetching.open(&self.place, progress.next(), self.channel.clone());
+        // Rollups are few, and their pages no burden.
+        let in_step = channel.storage.rollup().is_none();
+        let lane = self.writer.fetching.open(&self.place, progress.next(), self.channel.clone(), in_step);
         self.status.fetches_into(&lane.inbox);
         if !progress.is_catching_up() {
             self.moved(&progress);
@@ -113,7 +115,7 @@ impl Partition {
             end = self.store_records(lane, progress, &batch, &destination.map_err(retried)?, pace).await?;
         }
         progress.advance(&self.writer, &store, end).await.map_err(retried)?;
-        self.rests_until = (batch.records.len() > 1).then(|| began + pace.busy_interval(began.elapsed()));
+        self.rests_until = (batch.records.len() > 1).then(|| began + pace.busy_interval(batch.bytes, began.elapsed()));
         oldest_ms.inspect(|oldest_ms| metrics::batch_done(began, *oldest_ms));
         self.moved(progress);
         Ok(())

@@ -22,7 +22,7 @@ use self::lane::Lane;
 use crate::budget::Room;
 
 const TUNING: [(&str, &str); 9] = [
-    ("linger.ms", "3"),
+    ("linger.ms", "2"),
     // A larger record is sent from where it lies, without a second copy.
     ("message.copy.max.bytes", "4096"),
     // Below the time that a request waits, so that a record seldom arrives after its 503.

@@ -7,6 +7,7 @@ mod discover;
 mod fetch;
 mod group;
 mod inbox;
+mod lead;
 mod survey;
 
 pub(crate) use discover::discover;

@@ -56,7 +56,8 @@ pub(crate) fn many_channels(bench: &Bench) -> Run {
         let collection = bed.feed_db().collection::<RawDocumentBuf>(&format!("c{number}_raw_"));
         block_on(collection.count_documents(doc! {})).unwrap() as usize
     };
-    assert_eq!((0..CHANNELS).map(count).sum::<usize>(), samples, "the stored samples");
+    // The metric counts a batch again where it was retried, so the last may still be on their way.
+    assert_eq!(await_samples(samples, || (0..CHANNELS).map(count).sum()), samples, "the stored samples");
     run
 }
 

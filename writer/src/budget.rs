@@ -12,7 +12,7 @@ const COPIES_IN_WORK: usize = 5;
 const COPIES_IN_FOLDING: usize = 3;
 
 pub(crate) struct Budget {
-    /// One fetch from one broker, which is all that librdkafka holds.
+    /// One fetch from one broker, which is all that librdkafka holds. With many partitions it costs several times that.
     pub(crate) fetch_bytes: usize,
     /// All inboxes together.
     pub(crate) queued_bytes: usize,
@@ -28,9 +28,9 @@ pub(crate) struct Budget {
 impl Budget {
     pub(crate) fn new(budget_mib: usize) -> Self {
         let bytes = budget_mib * KIB * KIB;
-        let work_kib = bytes / 4 / KIB;
+        let work_kib = bytes / 16 * 3 / KIB;
         Self {
-            fetch_bytes: (bytes / 32).min(16 << 20),
+            fetch_bytes: (bytes / 64).min(16 << 20),
             queued_bytes: bytes / 16 * 3,
             batch_bytes: (bytes / 128).min(4 << 20),
             folded_batch_bytes: (bytes / 32).min(16 << 20),

@@ -58,13 +58,13 @@ impl Fetching {
         let fetch_bytes = budget.fetch_bytes.to_string();
         let tuning = [
             // The inboxes do the buffering. Resting while any record is left makes fetches fewer and larger under load.
-            // It rests between full fetches too, so their size caps the rate.
+            // It rests between full fetches too, so it also caps the rate from one broker.
             ("queued.min.messages", "1"),
             ("fetch.queue.backoff.ms", "10"),
             ("fetch.max.bytes", &fetch_bytes),
             // Only has to lie below `fetch.max.bytes`: brokers send a larger record all the same.
             ("message.max.bytes", "100000"),
-            ("max.partition.fetch.bytes", "2097152"),
+            ("max.partition.fetch.bytes", "1048576"),
             // A partition that is started joins the next fetch, so it waits for the current one.
             ("fetch.wait.max.ms", "100"),
             ("fetch.error.backoff.ms", "100"),

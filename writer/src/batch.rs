@@ -69,7 +69,7 @@ impl Pace {
         }
     }
 
-    /// The time from the start of a batch that had several records, of these bytes and this length, to that of the next.
+    /// The time from the start of a batch of several records, with these bytes and this length, to that of the next.
     pub(crate) fn busy_interval(&self, bytes: usize, length: Duration) -> Duration {
         match bytes {
             _ if self.only_folds => (length * FOLDING_LENGTHS).clamp(BUSY_INTERVAL, LONGEST_INTERVAL),

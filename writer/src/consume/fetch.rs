@@ -2,8 +2,8 @@
 //!
 //! librdkafka has one queue for all partitions, which is what bounds its memory. So waiting for one full inbox holds up
 //! the others, and the thread waits only as long as data has lately been flowing. Then it parks the partition: it stops
-//! fetching it, and starts again where it left off once the inbox has drained. It also parks one that has
-//! too great a [`Lead`].
+//! fetching it, and starts again where it left off once the inbox has drained. It also parks one
+//! with too great a [`Lead`].
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -187,7 +187,7 @@ fn integer(number: impl itoa::Integer, out: &mut Vec<u8>) {
 #[inline]
 fn small_integer(number: i32, out: &mut Vec<u8>) {
     let Ok(number @ ..10_000) = u32::try_from(number) else { return integer(number, out) };
-    let digits = number / 1000 | (number / 100 % 10) << 8 | (number / 10 % 10) << 16 | (number % 10) << 24;
+    let digits = (number / 1000) | ((number / 100 % 10) << 8) | ((number / 10 % 10) << 16) | ((number % 10) << 24);
     let zeros = (digits.trailing_zeros() / 8).min(3);
     element::push_leading(out, &((digits | 0x3030_3030) >> (8 * zeros)).to_le_bytes(), 4 - zeros as usize);
 }

@@ -132,8 +132,8 @@ pub(crate) fn documents(
     }))
 }
 
-/// The document in an array's element, and what follows it. The `bson` crate's iterator would take a sixth of a read's
-/// time, mostly to check the keys.
+/// The document in an array's element, and what follows it. The `bson` crate's iterator would take a sixth of query's
+/// own time, mostly to check the keys.
 fn split_document(element: &[u8]) -> Option<(&bson::RawDocument, &[u8])> {
     let named = element.strip_prefix(&[bson::spec::ElementType::EmbeddedDocument as u8])?;
     let value = &named[named.iter().position(|byte| *byte == 0)? + 1..];

@@ -14,7 +14,7 @@ use crate::error::ReadError;
 use crate::output::{Answer, Array, Encoder, Format, Table, View, Work, respond};
 use crate::reader::{Reader, Size};
 use crate::request::{Criteria, Cursor, Faults, Projection, next_link, parse_choice, parse_limit};
-use crate::select::{Export, Mark, Order, PageEnd, Scan, Selection, page_end};
+use crate::select::{Mark, Order, PageEnd, Scan, Selection, page_end};
 
 const DEFAULT_LIMIT: u64 = 100;
 const SHORT_READ_SAMPLES: u64 = 1000;
@@ -180,7 +180,7 @@ impl Page {
     }
 
     async fn stream(&mut self, rest: Selection, encoder: &mut Encoder, answer: &mut Answer) -> Result<(), ReadError> {
-        let mut export = Export::new(rest, self.order, self.view.projection.clone());
+        let mut export = Scan::export(rest, self.order, self.view.projection.clone());
         while let Some(batch) = export.next(&mut self.budget).await? {
             let mut count = 0;
             for stored in documents(&batch)? {

@@ -6,7 +6,6 @@ mod boundary;
 mod indexes;
 mod layout;
 mod scan;
-mod strides;
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -16,14 +15,13 @@ use bson::{Bson, Document, RawDocumentBuf, doc};
 use hvdf_common::channel::Channel;
 use hvdf_common::store::Store;
 use hvdf_common::{BOOKKEEPING_FIELD, SliceId};
-use mongodb::raw_batch_cursor::{RawBatch, RawBatchCursor};
+use mongodb::raw_batch_cursor::RawBatchCursor;
 use mongodb::{Collection, Database};
 
 pub(crate) use self::boundary::{PageEnd, page_end};
 pub(crate) use self::indexes::Indexes;
 pub(crate) use self::layout::{Layout, Mark, Order, whole_number};
 pub(crate) use self::scan::Scan;
-use self::strides::Strides;
 use crate::budget::{Batches, Budget};
 use crate::error::ReadError;
 use crate::request::{Criteria, Window, lift_into_id};
@@ -200,30 +198,6 @@ impl Selection {
         }
         let nameless = collection.find_one(ids_of_source(&Bson::Null, part.window)).projection(doc! { "_id": 1 });
         Ok(nameless.max_time(max_time).await?.is_none().then_some(source))
-    }
-}
-
-/// Reads all of a selection in order, in the quickest way that it allows.
-pub(crate) enum Export {
-    Scan(Scan),
-    Strides(Strides),
-}
-
-impl Export {
-    /// `projection` must keep the layout's mark fields.
-    pub(crate) fn new(selection: Selection, order: Order, projection: Document) -> Self {
-        match Strides::suit(&selection) {
-            true => Self::Strides(Strides::new(selection, order, projection)),
-            false => Self::Scan(Scan::new(selection, order, projection, None)),
-        }
-    }
-
-    /// The next samples: at least one.
-    pub(crate) async fn next(&mut self, budget: &mut Budget) -> Result<Option<RawBatch>, ReadError> {
-        match self {
-            Self::Scan(scan) => scan.next(budget).await,
-            Self::Strides(strides) => strides.next(budget).await,
-        }
     }
 }
 

@@ -24,4 +24,5 @@ mod reading;
 mod readme;
 mod replays;
 mod rollups;
+mod rounds;
 mod tasks;

@@ -21,7 +21,7 @@ pub(crate) fn samples(range: std::ops::Range<i64>) -> Value {
     range.map(|n| json!({"ts": n, "source": format!("s{}", n % 8), "data": {"v": n}})).collect()
 }
 
-fn await_drained(bed: &Bed, channel: &str) {
+pub(crate) fn await_drained(bed: &Bed, channel: &str) {
     let topic = bed.topic(channel);
     let ends: Vec<_> = bed.end_offsets(&topic).into_iter().map(Some).collect();
     eventually_eq("the group's offsets", ends, || bed.group_offsets("default", &topic));

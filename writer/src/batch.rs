@@ -20,12 +20,15 @@ const DEFAULT: Batching =
 /// Such a channel's batches start at least this far apart while records keep coming, unless they are full or awaited.
 /// Each costs four round trips and two journal writes, which would otherwise take all the time that there is.
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
-/// After a batch of this size, whose round trips weigh less, half of that will do.
+/// After a batch of this size, whose round trips weigh less, half of that will do, and a quarter where
+/// partitions share them.
 const LARGE_BYTES: usize = 256 << 10;
 /// A batch that is only folded takes about as long whatever its size. So where time is short, as its length shows, such
 /// batches start this many lengths apart, up to the longest interval.
 const FOLDING_LENGTHS: u32 = 4;
 const LONGEST_INTERVAL: Duration = Duration::from_millis(250);
+/// A round has at most the bytes of this many full batches, however many partitions share it.
+pub(crate) const ROUND_BATCHES: usize = 4;
 /// How often a batch that waits for its age looks at memory and at records whose samples nobody has counted.
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -39,6 +42,8 @@ pub(crate) struct Pace {
     configured: bool,
     /// The samples go into rollups, and nothing else is done with them.
     only_folds: bool,
+    /// The channel's partitions may share rounds.
+    pub(crate) joins: bool,
     pub(crate) in_flight: usize,
     /// This partition's share of the samples that may wait.
     queued_samples: usize,
@@ -47,9 +52,15 @@ pub(crate) struct Pace {
 
 impl Pace {
     pub(crate) fn of(channel: &Channel, partitions: i32, budget: &Budget) -> Self {
-        let only_folds = channel.storage.rollup().is_some() && channel.chain.is_empty() && channel.listeners.is_empty();
+        let only_stores = channel.chain.is_empty() && channel.listeners.is_empty();
+        let only_folds = only_stores && channel.storage.rollup().is_some();
+        let joins = only_stores && channel.storage.mixes_partitions() && channel.chain.batching().is_none();
         let batch_bytes = if only_folds { budget.folded_batch_bytes } else { budget.batch_bytes };
-        Self { only_folds, ..Self::new(channel.chain.batching(), channel.chain.retry(), partitions, batch_bytes) }
+        Self {
+            only_folds,
+            joins,
+            ..Self::new(channel.chain.batching(), channel.chain.retry(), partitions, batch_bytes)
+        }
     }
 
     fn new(batching: Option<Batching>, retry: Option<Retry>, partitions: i32, batch_bytes: usize) -> Self {
@@ -63,6 +74,7 @@ impl Pace {
             max_age: batching.max_age,
             configured,
             only_folds: false,
+            joins: false,
             in_flight: batching.in_flight,
             queued_samples,
             retry,
@@ -73,6 +85,7 @@ impl Pace {
     pub(crate) fn busy_interval(&self, bytes: usize, length: Duration) -> Duration {
         match bytes {
             _ if self.only_folds => (length * FOLDING_LENGTHS).clamp(BUSY_INTERVAL, LONGEST_INTERVAL),
+            LARGE_BYTES.. if self.joins => BUSY_INTERVAL / 4,
             LARGE_BYTES.. => BUSY_INTERVAL / 2,
             _ => BUSY_INTERVAL,
         }
@@ -97,14 +110,11 @@ pub(crate) async fn wait(
 ) -> Result<(), Outage> {
     inbox.set_limits(pace.batch_samples, pace.batch_bytes, pace.queued_samples);
     loop {
-        let waiting = inbox.waiting()?;
-        let Some(since) = waiting.since else {
+        let Some(left) = time_to_batch(inbox, pace, rests_until)? else {
             inbox.changed().await;
             continue;
         };
-        let rest = rests_until.map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()));
-        let left = pace.time_left(&waiting, since.elapsed(), rest);
-        if left.is_zero() || inbox.is_pressed() || inbox.is_nudged() {
+        if left.is_zero() {
             return Ok(());
         }
         let _ = tokio::time::timeout(left.min(LOOK_INTERVAL), inbox.changed()).await;
@@ -112,6 +122,21 @@ pub(crate) async fn wait(
             count_samples(writer, inbox).await?;
         }
     }
+}
+
+/// Whether [`wait`] would end at once with a batch.
+pub(crate) fn is_due(inbox: &Inbox, pace: &Pace, rests_until: Option<Instant>) -> bool {
+    matches!(time_to_batch(inbox, pace, rests_until), Ok(Some(Duration::ZERO)))
+}
+
+/// `None` while there is nothing to do.
+fn time_to_batch(inbox: &Inbox, pace: &Pace, rests_until: Option<Instant>) -> Result<Option<Duration>, Outage> {
+    let waiting = inbox.waiting()?;
+    let rest = rests_until.map_or(Duration::ZERO, |until| until.saturating_duration_since(Instant::now()));
+    Ok(waiting.since.map(|since| match inbox.is_pressed() || inbox.is_nudged() {
+        true => Duration::ZERO,
+        false => pace.time_left(&waiting, since.elapsed(), rest),
+    }))
 }
 
 /// A direct producer's one record may hold a whole batch.
@@ -124,30 +149,53 @@ async fn count_samples(writer: &Writer, inbox: &Arc<Inbox>) -> Result<(), Outage
     Ok(())
 }
 
-/// Records that have left the inbox, and the memory to work on them.
+/// Records that have left an inbox.
+#[derive(Clone)]
 pub(crate) struct Batch {
     pub(crate) records: Arc<Vec<Record>>,
     pub(crate) bytes: usize,
+    /// What it might have had.
+    pub(crate) most_bytes: usize,
     /// The offset that follows them.
-    pub(crate) end: i64,
+    end: i64,
     pub(crate) since: Instant,
-    _room: OwnedSemaphorePermit,
+}
+
+/// Takes one round's batches, and the memory to work on them.
+///
+/// Of a backlog, the batches end at about one time. Each partition gets the same bytes in a fetch, so one with fewer
+/// sources would otherwise run ever further ahead, and MongoDB would write each page once for each partition.
+pub(crate) async fn take(
+    writer: &Writer,
+    inboxes: &[&Inbox],
+    pace: &Pace,
+) -> Result<(Vec<Batch>, OwnedSemaphorePermit), Outage> {
+    let most_bytes = pace.batch_bytes * ROUND_BATCHES / inboxes.len().max(ROUND_BATCHES);
+    let waiting = inboxes.iter().map(|inbox| inbox.waiting()).collect::<Result<Vec<_>, _>>()?;
+    let size = |(inbox, waiting): (&&Inbox, &Waiting)| waiting.bytes.min(most_bytes).max(inbox.first_bytes());
+    let sizes: Vec<_> = inboxes.iter().zip(&waiting).map(size).collect();
+    let room = match pace.only_folds {
+        true => writer.budget.room_to_fold(sizes.iter().sum()).await,
+        false => writer.budget.room_for(sizes.iter().sum()).await,
+    };
+    let mut until_ms = i64::MAX;
+    if inboxes.len() > 1 && waiting.iter().any(|waiting| waiting.bytes > most_bytes) {
+        until_ms = inboxes.iter().filter_map(|inbox| inbox.time_within(most_bytes)).fold(until_ms, i64::min);
+    }
+    let batches = inboxes.iter().zip(waiting).zip(sizes).map(|((inbox, waiting), bytes)| {
+        let (records, end) = inbox.take(pace.batch_samples, bytes, until_ms);
+        let (bytes, since) = (records.iter().map(Record::bytes).sum(), waiting.since.unwrap_or_else(Instant::now));
+        Batch { records: records.into(), bytes, most_bytes, end, since }
+    });
+    Ok((batches.collect(), room))
 }
 
 impl Batch {
-    pub(crate) async fn take(writer: &Writer, inbox: &Inbox, pace: &Pace) -> Result<Self, Outage> {
-        let waiting = inbox.waiting()?;
-        let bytes = waiting.bytes.min(pace.batch_bytes).max(inbox.first_bytes());
-        let room = match pace.only_folds {
-            true => writer.budget.room_to_fold(bytes).await,
-            false => writer.budget.room_for(bytes).await,
-        };
-        let (records, end) = inbox.take(pace.batch_samples, bytes);
-        Ok(Self { records: records.into(), bytes, end, since: waiting.since.unwrap_or_else(Instant::now), _room: room })
-    }
-
-    pub(crate) fn put_back(self, inbox: &Inbox) {
-        inbox.put_back(Arc::unwrap_or_clone(self.records), self.since);
+    /// The offset that follows its first `done` records. The others go back into the inbox.
+    pub(crate) fn end_after(&self, done: usize, inbox: &Inbox) -> i64 {
+        let Some(next) = self.records.get(done) else { return self.end };
+        inbox.put_back(self.records[done..].to_vec(), self.since);
+        next.offset
     }
 
     pub(crate) fn oldest_ms(&self) -> Option<i64> {
@@ -190,6 +238,7 @@ mod tests {
         let intervals =
             |pace: Pace| batches.map(|(bytes, ms)| pace.busy_interval(bytes, Duration::from_millis(ms)).as_millis());
         assert_eq!(intervals(raw), [100, 50, 100]);
+        assert_eq!(intervals(Pace { joins: true, ..raw }), [100, 25, 100]);
         assert_eq!(intervals(Pace { only_folds: true, ..raw }), [100, 160, 250]);
     }
 }

@@ -1,14 +1,16 @@
 //! What a channel's partitions share within one writer.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Weak};
 
 use bson::oid::ObjectId;
 use hvdf_common::store::{ChannelRecord, Slice};
 use hvdf_common::{ChannelKey, SliceId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::member::Member;
 
 const SLICES_KEPT: usize = 256;
 const ALL_TURNS: usize = 1 << 28;
@@ -30,13 +32,22 @@ impl ChannelStates {
 pub(crate) struct ChannelState {
     /// The bytes in the channel's inboxes.
     pub(crate) queued_bytes: AtomicUsize,
+    /// Held through a round that several partitions may share.
+    pub(crate) joint_round: tokio::sync::Mutex<()>,
+    joining: Mutex<Vec<Weak<Member>>>,
     turns: Semaphore,
     slices: Mutex<KnownSlices>,
 }
 
 impl Default for ChannelState {
     fn default() -> Self {
-        Self { queued_bytes: AtomicUsize::new(0), turns: Semaphore::new(ALL_TURNS), slices: Mutex::default() }
+        Self {
+            queued_bytes: AtomicUsize::new(0),
+            joint_round: tokio::sync::Mutex::default(),
+            joining: Mutex::default(),
+            turns: Semaphore::new(ALL_TURNS),
+            slices: Mutex::default(),
+        }
     }
 }
 
@@ -53,6 +64,17 @@ impl ChannelState {
     pub(crate) async fn turn(&self, in_flight: usize) -> SemaphorePermit<'_> {
         let share = ALL_TURNS / in_flight.clamp(1, ALL_TURNS);
         self.turns.acquire_many(share as u32).await.expect("the semaphore is never closed")
+    }
+
+    /// Lets the channel's other partitions take this one into their rounds.
+    pub(crate) fn join(&self, member: &Arc<Member>) {
+        let mut joining = self.joining.lock();
+        joining.retain(|member| member.strong_count() > 0);
+        joining.push(Arc::downgrade(member));
+    }
+
+    pub(crate) fn joining_members(&self) -> Vec<Arc<Member>> {
+        self.joining.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
     pub(crate) fn slice(&self, record: &ChannelRecord, id: SliceId) -> Option<Slice> {

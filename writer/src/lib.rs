@@ -1,6 +1,6 @@
 //! The writer: takes its pool's records from Kafka and stores each sample in MongoDB exactly once.
 //!
-//! Data flows one way, and each partition has a task of its own:
+//! Each partition has a task of its own, which leads a `round` when its batch is due. Data flows one way:
 //! `consume` → `batch` → `decode` → `claim` → `store` (interceptors, storage, listeners) → `progress`.
 //! Whatever fails, the answer is the same: drop what is in memory, and start again from the recorded progress.
 
@@ -12,14 +12,17 @@ mod claim;
 mod consume;
 mod decode;
 mod health;
+mod member;
 mod metrics;
 mod notify;
 mod partition;
 mod progress;
 mod report;
+mod round;
 mod stall;
 mod store;
 mod tasks;
+mod write;
 mod writer;
 
 use std::sync::Arc;

@@ -12,7 +12,7 @@ use crate::writer::Writer;
 
 pub(crate) struct Progress {
     key: ChannelKey,
-    place: TopicPartition,
+    pub(crate) place: TopicPartition,
     pub(crate) partition: PartitionId,
     /// How many partitions the topic has.
     pub(crate) partitions: i32,
@@ -66,21 +66,41 @@ impl Progress {
         self.next() < self.end_at_start
     }
 
-    /// Fails where MongoDB was restored, or another writer has gone on.
-    pub(crate) async fn confirm(&self, store: &Store) -> Result<(), Outage> {
-        match store.progress(&self.key, self.partition).await? {
-            found if found == self.recorded => Ok(()),
-            found => Err(Outage::stale(format!("progress is at {}, not at {}", found.unwrap_or(0), self.next()))),
+    /// Fails where MongoDB was restored, or another writer has gone on with one of these partitions of a channel.
+    pub(crate) async fn confirm(store: &Store, key: &ChannelKey, all: &[&Self]) -> Result<(), Outage> {
+        let found = match all {
+            [only] => vec![store.progress(key, only.partition).await?],
+            _ => store.progress_of(&all.iter().map(|one| (key.clone(), one.partition)).collect::<Vec<_>>()).await?,
+        };
+        match all.iter().zip(found).find(|(one, found)| one.recorded != *found) {
+            None => Ok(()),
+            Some((one, found)) => Err(Outage::stale(format!(
+                "the progress of partition {} is at {}, not at {}",
+                one.partition.number,
+                found.unwrap_or(0),
+                one.next()
+            ))),
         }
     }
 
-    /// Records that all before `to` is journaled.
-    pub(crate) async fn advance(&mut self, writer: &Writer, store: &Store, to: i64) -> Result<(), Outage> {
-        if to > self.next() {
-            #[cfg(debug_assertions)]
-            failpoint();
-            self.record(store, to).await?;
-            writer.group.commit(&self.place, to);
+    /// Records, for each of these partitions of a channel, that all before its offset is journaled.
+    pub(crate) async fn advance(
+        writer: &Writer,
+        store: &Store,
+        key: &ChannelKey,
+        mut all: Vec<(&mut Self, i64)>,
+    ) -> Result<(), Outage> {
+        all.retain(|(one, to)| *to > one.next());
+        if all.is_empty() {
+            return Ok(());
+        }
+        #[cfg(debug_assertions)]
+        failpoint();
+        let moves: Vec<_> = all.iter().map(|(one, to)| (one.partition, one.recorded, *to)).collect();
+        store.move_progress_of(key, &moves).await?;
+        for (one, to) in all {
+            one.recorded = Some(to);
+            writer.group.commit(&one.place, to);
         }
         Ok(())
     }
@@ -112,7 +132,7 @@ impl Progress {
     }
 }
 
-/// For the fault test: with `FAILPOINT=before-progress:N`, a debug build dies between its Nth batch and that batch's
+/// For the fault test: with `FAILPOINT=before-progress:N`, a debug build dies between its Nth round and that round's
 /// progress.
 #[cfg(debug_assertions)]
 fn failpoint() {

@@ -38,6 +38,7 @@ struct Seen {
     oldest_ms: Option<i64>,
     problem: Option<String>,
     stale_runs: u32,
+    has_moved: bool,
 }
 
 impl Status {
@@ -59,12 +60,17 @@ impl Status {
         self.seen.lock().oldest_ms = oldest_ms;
     }
 
-    pub(crate) fn moved(&self, progress: &Progress, (topic, partition): &TopicPartition) {
-        let mut seen = self.seen.lock();
-        (seen.recorded, seen.oldest_ms, seen.stale_runs) = (progress.recorded, None, 0);
+    pub(crate) fn moved(&self, progress: &Progress) {
+        let (mut seen, (topic, partition)) = (self.seen.lock(), &progress.place);
+        (seen.recorded, seen.oldest_ms, seen.stale_runs, seen.has_moved) = (progress.recorded, None, 0, true);
         if seen.problem.take().is_some() {
             tracing::info!(%topic, partition, "goes on");
         }
+    }
+
+    /// Whether the partition has moved since this was last asked.
+    pub(crate) fn take_has_moved(&self) -> bool {
+        std::mem::take(&mut self.seen.lock().has_moved)
     }
 
     pub(crate) fn stalled(&self, (topic, partition): &TopicPartition, outage: &Outage) {

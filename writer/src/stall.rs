@@ -9,7 +9,7 @@ use hvdf_common::channel::ChainOutage;
 use hvdf_common::plugin::Retry;
 use hvdf_common::{Outage, panic_message};
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Stall {
     pub(crate) outage: Outage,
     /// The channel's `retry`, where that stands before the step that failed.

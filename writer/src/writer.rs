@@ -25,6 +25,7 @@ pub(crate) struct Writer {
     /// Names this run of this process.
     pub(crate) id: String,
     pub(crate) budget: Budget,
+    pub(crate) cores: usize,
     pub(crate) inspector: Inspector,
     pub(crate) survey: Survey,
     pub(crate) group: Group,
@@ -59,6 +60,7 @@ impl Writer {
             pool,
             id,
             budget,
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
             inspector,
             group,
             channels: ChannelStates::default(),

@@ -13,11 +13,18 @@ use crate::{Outage, Period, Position, Refusal, Sample};
 /// another writer that stores it too, must change nothing. The sample's position is what tells a replay.
 #[async_trait]
 pub trait Storage: Send + Sync {
-    /// Stores samples that belong in `slice`. They come from one partition, in order.
+    /// Stores samples that belong in `slice`. They come in order, and from one partition unless the storage
+    /// [mixes them](Self::mixes_partitions).
     ///
     /// On `Ok`, each is journaled or has been handed to `refusals`. A sample that a later replay would pass over must
     /// be handed over before the write that makes it so.
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage>;
+
+    /// Whether [`store`](Self::store) may get the samples of several partitions at once, merged by their generated ids.
+    /// Each partition's keep their order.
+    fn mixes_partitions(&self) -> bool {
+        false
+    }
 
     /// Applies one partition's copy of a delete, which stands at `position`.
     async fn delete(&self, slice: &Slice, delete: &Delete, position: Position) -> Result<(), Outage>;

@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use bson::{RawDocumentBuf, doc};
+use bson::{Document, RawDocumentBuf, doc};
 
 use super::Store;
 use super::errors::write_errors;
@@ -46,18 +46,39 @@ impl Store {
         from: Option<i64>,
         to: i64,
     ) -> Result<(), Outage> {
-        let id = id(key, partition);
-        let command = match from {
-            None => doc! { "insert": COLLECTION, "documents": [{ "_id": id, "next": to }] },
-            Some(from) => doc! {
-                "update": COLLECTION,
-                "updates": [{ "q": { "_id": id, "next": from }, "u": { "$set": { "next": to } } }],
-            },
-        };
+        self.move_progress_of(key, &[(partition, from, to)]).await
+    }
+
+    /// As [`move_progress`](Self::move_progress), for several partitions with their `from` and `to`. After a failure,
+    /// some of them may have moved.
+    pub async fn move_progress_of(
+        &self,
+        key: &ChannelKey,
+        moves: &[(PartitionId, Option<i64>, i64)],
+    ) -> Result<(), Outage> {
+        let (mut documents, mut updates) = (Vec::new(), Vec::new());
+        for &(partition, from, to) in moves {
+            let id = id(key, partition);
+            match from {
+                None => documents.push(doc! { "_id": id, "next": to }),
+                Some(from) => updates.push(doc! { "q": { "_id": id, "next": from }, "u": { "$set": { "next": to } } }),
+            }
+        }
+        self.write_progress(("insert", "documents"), documents).await?;
+        self.write_progress(("update", "updates"), updates).await
+    }
+
+    /// Fails unless each statement takes effect.
+    async fn write_progress(&self, (verb, list): (&str, &str), statements: Vec<Document>) -> Result<(), Outage> {
+        let count = statements.len();
+        if count == 0 {
+            return Ok(());
+        }
+        let command = doc! { verb: COLLECTION, list: statements };
         let reply = self.write(&self.records, RawDocumentBuf::try_from(&command)?).await?;
         match write_errors(&reply)?.first() {
             Some(error) if !error.is_duplicate_key() => Err(Outage::new(format!("cannot record progress: {error}"))),
-            None if reply.get_i32("n")? == 1 => Ok(()),
+            None if reply.get_i32("n")? as usize == count => Ok(()),
             _ => Err(Outage::stale("the partition's progress was moved by somebody else")),
         }
     }

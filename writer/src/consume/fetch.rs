@@ -2,8 +2,8 @@
 //!
 //! librdkafka has one queue for all partitions, which is what bounds its memory. So waiting for one full inbox holds up
 //! the others, and the thread waits only as long as data has lately been flowing. Then it parks the partition: it stops
-//! fetching it, and starts again where it left off once the inbox has drained. It also parks one
-//! with too great a [`Lead`].
+//! fetching it, and starts again where it left off once the inbox has drained. One that is ahead of its siblings is
+//! parked without a wait, since it drains only as they are fetched.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,7 +19,6 @@ use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::inbox::{Inbox, Record, Room};
-use super::lead::Lead;
 use crate::budget::Budget;
 use crate::channel_state::ChannelState;
 use crate::decode::count_own;
@@ -34,8 +33,7 @@ const EVENTS_A_ROUND: usize = 1024;
 
 /// At most two commands a partition are ever waiting.
 enum Command {
-    /// With a lead where the partition is to keep in step with the others of its topic.
-    Open(TopicPartition, Arc<Inbox>, Option<Lead>),
+    Open(TopicPartition, Arc<Inbox>),
     Close(TopicPartition, Arc<Inbox>),
 }
 
@@ -60,11 +58,11 @@ impl Fetching {
             // The inboxes do the buffering. Resting while any record is left makes fetches fewer and larger under load.
             // It rests between full fetches too, so it also caps the rate from one broker.
             ("queued.min.messages", "1"),
-            ("fetch.queue.backoff.ms", "10"),
+            ("fetch.queue.backoff.ms", "7"),
             ("fetch.max.bytes", &fetch_bytes),
             // Only has to lie below `fetch.max.bytes`: brokers send a larger record all the same.
             ("message.max.bytes", "100000"),
-            ("max.partition.fetch.bytes", "1048576"),
+            ("max.partition.fetch.bytes", "1572864"),
             // A partition that is started joins the next fetch, so it waits for the current one.
             ("fetch.wait.max.ms", "100"),
             ("fetch.error.backoff.ms", "100"),
@@ -86,9 +84,9 @@ impl Fetching {
         Ok(Self { commands, waker: start.await??, room })
     }
 
-    pub(crate) fn open(&self, place: &TopicPartition, from: i64, channel: Arc<ChannelState>, in_step: bool) -> Lane {
+    pub(crate) fn open(&self, place: &TopicPartition, from: i64, channel: Arc<ChannelState>) -> Lane {
         let inbox = Arc::new(Inbox::new(from, self.room.clone(), channel));
-        self.send(Command::Open(place.clone(), inbox.clone(), in_step.then(Lead::default)));
+        self.send(Command::Open(place.clone(), inbox.clone()));
         Lane { fetching: self.clone(), place: place.clone(), inbox }
     }
 
@@ -123,7 +121,6 @@ struct Open {
     place: TopicPartition,
     inbox: Arc<Inbox>,
     fetching: bool,
-    lead: Option<Lead>,
 }
 
 fn run(mut fetcher: Fetcher, mut lanes: Lanes, commands: &Receiver<Command>) {
@@ -165,20 +162,12 @@ impl Lanes {
         self.by_topic.get_mut(topic)?.get_mut(&number)
     }
 
-    /// Whether a partition of the topic, other than this one, is being fetched and has a backlog before this time.
-    fn is_ahead(&self, topic: &str, number: i32, timestamp_ms: i64) -> bool {
-        let others = self.by_topic.get(topic).into_iter().flatten().filter(|(other, _)| **other != number);
-        others
-            .filter_map(|(_, open)| open.lead.as_ref().filter(|_| open.fetching))
-            .any(|lead| lead.is_before(timestamp_ms))
-    }
-
     fn obey(&mut self, command: Command, stops: &mut Vec<TopicPartition>, starts: &mut Vec<TopicPartition>) {
         let replaced = match command {
-            Command::Open(place, inbox, lead) => {
+            Command::Open(place, inbox) => {
                 starts.push(place.clone());
                 let topic = self.by_topic.entry(place.0.as_str().into()).or_default();
-                topic.insert(place.1, Open { place, inbox, fetching: false, lead })
+                topic.insert(place.1, Open { place, inbox, fetching: false })
             }
             Command::Close((topic, number), inbox) => {
                 let Some(lanes) = self.by_topic.get_mut(topic.as_str()) else { return };
@@ -199,8 +188,7 @@ impl Lanes {
         parked.retain(|(place, since)| {
             let Some(open) = self.get(place.0.as_str(), place.1).filter(|open| !open.fetching) else { return false };
             let turn = (roomy && open.inbox.has_room()) || since.elapsed() >= LONGEST_PARKING;
-            let (has_room, awaited_ms) = (open.inbox.is_below(2), open.lead.as_ref().and_then(Lead::awaited_ms));
-            let ready = turn && has_room && !awaited_ms.is_some_and(|ms| self.is_ahead(place.0.as_str(), place.1, ms));
+            let ready = turn && open.inbox.is_below(2);
             starts.extend(ready.then(|| place.clone()));
             !ready
         });
@@ -232,9 +220,7 @@ impl Lanes {
         match event {
             Fetched::Record(record) => return self.deliver(&record),
             Fetched::End { topic, partition, offset } => {
-                let open = self.get(&topic, partition).filter(|open| open.fetching)?;
-                open.inbox.pass_to(offset);
-                open.lead.iter_mut().for_each(Lead::note_end);
+                self.get(&topic, partition).filter(|open| open.fetching)?.inbox.pass_to(offset);
             }
             Fetched::Failed { topic, partition, code, reason } => {
                 use RDKafkaErrorCode::{AutoOffsetReset, UnknownPartition, UnknownTopic, UnknownTopicOrPartition};
@@ -261,10 +247,12 @@ impl Lanes {
         };
         if !open.inbox.has_room() {
             let began = Instant::now();
-            open.inbox.wait_for_room(self.patience);
+            open.inbox.wait_for_room(if open.inbox.is_ahead() { Duration::ZERO } else { self.patience });
             self.patience = self.patience.saturating_sub(began.elapsed());
             if !open.inbox.has_room() {
-                return self.park(fetched);
+                open.fetching = false;
+                self.parked.push_back((open.place.clone(), Instant::now()));
+                return Some(open.place.clone());
             }
         }
         let earned = Duration::from_nanos((value.len() as u64 * PATIENCE.as_nanos() as u64) >> 20);
@@ -274,20 +262,7 @@ impl Lanes {
         let value = Bytes::copy_from_slice(value);
         let samples = headers.as_deref().and_then(|headers| count_own(headers, &value));
         let (offset, timestamp_ms) = (fetched.offset(), fetched.timestamp_ms());
-        let stretch = open.lead.as_mut().and_then(|lead| lead.note(timestamp_ms, value.len()));
         open.inbox.push(Record { offset, timestamp_ms, value, headers, samples });
-        let stretch =
-            stretch.filter(|stretch| self.is_ahead(fetched.topic(), fetched.partition(), stretch.first_ms))?;
-        self.get(fetched.topic(), fetched.partition())?.lead.as_mut()?.give_way(stretch);
-        self.park(fetched)
-    }
-
-    /// Answers the record's partition, which has to stop being fetched.
-    fn park(&mut self, fetched: &FetchedRecord<'_>) -> Option<TopicPartition> {
-        let open = self.get(fetched.topic(), fetched.partition())?;
-        open.fetching = false;
-        let place = open.place.clone();
-        self.parked.push_back((place.clone(), Instant::now()));
-        Some(place)
+        None
     }
 }

@@ -67,8 +67,11 @@ struct State {
     next: i64,
     /// Fetching stops at this many samples.
     most_samples: usize,
-    /// The partition is woken when either is reached.
-    wake_at: (usize, usize),
+    /// A full batch. The partition is woken when either is reached.
+    batch_samples: usize,
+    batch_bytes: usize,
+    /// Its last batch was much shortened, to end with those of its siblings.
+    is_ahead: bool,
     nudged: bool,
     failure: Option<Outage>,
 }
@@ -92,7 +95,9 @@ impl Inbox {
             waiting,
             next: from,
             most_samples: usize::MAX,
-            wake_at: (0, 0),
+            batch_samples: 0,
+            batch_bytes: 0,
+            is_ahead: false,
             nudged: false,
             failure: None,
         };
@@ -113,7 +118,7 @@ impl Inbox {
     /// Whether it holds less than one part in `parts` of its own limits.
     pub(crate) fn is_below(&self, parts: usize) -> bool {
         let state = self.state.lock();
-        let most_bytes = (self.room.limit_bytes / 12).max(state.wake_at.1);
+        let most_bytes = (self.room.limit_bytes / 12).max(state.batch_bytes);
         state.waiting.bytes * parts < most_bytes && state.waiting.samples * parts < state.most_samples
     }
 
@@ -136,7 +141,7 @@ impl Inbox {
         let before = state.waiting;
         self.count_in(&mut state, &record);
         state.records.push_back(record);
-        let due = |waiting: &Waiting| waiting.samples >= state.wake_at.0 || waiting.bytes >= state.wake_at.1;
+        let due = |waiting: &Waiting| waiting.samples >= state.batch_samples || waiting.bytes >= state.batch_bytes;
         if before.since.is_none() || state.waiting.awaited != before.awaited || (due(&state.waiting) && !due(&before)) {
             self.changed.notify_one();
         }
@@ -171,7 +176,7 @@ impl Inbox {
 
     pub(crate) fn set_limits(&self, batch_samples: usize, batch_bytes: usize, most_samples: usize) {
         let mut state = self.state.lock();
-        (state.wake_at, state.most_samples) = ((batch_samples, batch_bytes), most_samples);
+        (state.batch_samples, state.batch_bytes, state.most_samples) = (batch_samples, batch_bytes, most_samples);
     }
 
     /// A failure comes after the records that were fetched before it.
@@ -213,12 +218,30 @@ impl Inbox {
         }
     }
 
-    /// Takes records until either limit is reached, and answers the offset that follows them.
-    pub(crate) fn take(&self, most_samples: usize, most_bytes: usize) -> (Vec<Record>, i64) {
+    /// The timestamp of the last record that a batch of this size would have.
+    pub(crate) fn time_within(&self, most_bytes: usize) -> Option<i64> {
+        let (state, mut bytes) = (self.state.lock(), 0);
+        let fitting = state.records.iter().take_while(|record| {
+            bytes += record.bytes();
+            bytes <= most_bytes
+        });
+        fitting.last().or(state.records.front()).map(|record| record.timestamp_ms)
+    }
+
+    /// Whether it would get room only once its siblings have been fetched further.
+    pub(crate) fn is_ahead(&self) -> bool {
+        self.state.lock().is_ahead
+    }
+
+    /// Takes records until a limit is reached, and answers the offset that follows them.
+    ///
+    /// Timestamps are the producers' word, so `until_ms` leaves a batch at least an eighth of `most_bytes`.
+    pub(crate) fn take(&self, most_samples: usize, most_bytes: usize, until_ms: i64) -> (Vec<Record>, i64) {
         let mut state = self.state.lock();
-        let (mut samples, mut bytes) = (0, 0);
+        let (mut samples, mut bytes, mut is_late) = (0, 0, false);
         let count = state.records.iter().take_while(|record| {
-            let fits = samples == 0 || (samples < most_samples && bytes + record.bytes() <= most_bytes);
+            is_late = record.timestamp_ms > until_ms && bytes > most_bytes / 8;
+            let fits = samples == 0 || (samples < most_samples && bytes + record.bytes() <= most_bytes && !is_late);
             if fits {
                 (samples, bytes) = (samples + record.samples(), bytes + record.bytes());
             }
@@ -226,7 +249,7 @@ impl Inbox {
         });
         let count = count.count();
         let taken: Vec<_> = state.records.drain(..count).collect();
-        state.nudged = false;
+        (state.nudged, state.is_ahead) = (false, is_late && bytes < most_bytes / 4 * 3);
         state.waiting.samples -= samples;
         state.waiting.bytes -= bytes;
         if state.records.is_empty() {
@@ -279,7 +302,7 @@ mod tests {
     use super::*;
 
     fn record(offset: i64) -> Record {
-        Record { offset, timestamp_ms: 0, value: vec![0; 1000].into(), headers: None, samples: Some(10) }
+        Record { offset, timestamp_ms: offset, value: vec![0; 1000].into(), headers: None, samples: Some(10) }
     }
 
     #[test]
@@ -288,9 +311,18 @@ mod tests {
         [4, 5, 7, 9].into_iter().for_each(|offset| inbox.push(record(offset)));
         inbox.pass_to(12);
         let offsets = |(records, end): (Vec<Record>, i64)| (records.iter().map(|r| r.offset).collect::<Vec<_>>(), end);
-        assert_eq!(offsets(inbox.take(15, usize::MAX)), (vec![5, 7], 9));
-        assert_eq!(offsets(inbox.take(15, 1)), (vec![9], 12));
+        assert_eq!(offsets(inbox.take(15, usize::MAX, i64::MAX)), (vec![5, 7], 9));
+        assert_eq!(offsets(inbox.take(15, 1, i64::MAX)), (vec![9], 12));
         assert!(inbox.waiting().unwrap().since.is_none());
+    }
+
+    #[test]
+    fn a_batch_ends_at_its_siblings_time_but_is_never_starved() {
+        let (inbox, bytes) = (Inbox::new(0, Arc::new(Room::new(1 << 20)), Arc::default()), 16 * record(0).bytes());
+        (0..100).for_each(|offset| inbox.push(record(offset)));
+        assert_eq!([inbox.time_within(bytes), inbox.time_within(1)], [Some(15), Some(0)]);
+        let take = |until_ms| (inbox.take(usize::MAX, bytes, until_ms).0.len(), inbox.is_ahead());
+        assert_eq!([take(13), take(19), take(-1), take(i64::MAX)], [(14, false), (6, true), (3, true), (16, false)]);
     }
 
     #[test]

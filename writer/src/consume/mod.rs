@@ -7,11 +7,10 @@ mod discover;
 mod fetch;
 mod group;
 mod inbox;
-mod lead;
 mod survey;
 
 pub(crate) use discover::discover;
-pub(crate) use fetch::{Fetching, Lane};
+pub(crate) use fetch::Fetching;
 pub(crate) use group::{Change, Group};
 pub(crate) use inbox::{Inbox, Record, Waiting};
 pub(crate) use survey::Survey;

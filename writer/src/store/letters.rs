@@ -15,10 +15,14 @@ use crate::{decode, metrics};
 
 pub(super) struct Letters<'a> {
     to: &'a Destination<'a>,
-    /// Both in the order of positions.
-    samples: &'a [Sample],
-    records: &'a [Record],
+    origins: &'a [Origin<'a>],
     made: Mutex<HashSet<Position>>,
+}
+
+/// Samples of one partition, and the records that they came from. Both are in the order of positions.
+pub(super) struct Origin<'a> {
+    pub(super) samples: &'a [Sample],
+    pub(super) records: &'a [Record],
 }
 
 /// Journals letters.
@@ -37,8 +41,8 @@ pub(super) fn record_at(records: &[Record], offset: i64) -> Option<&Record> {
 }
 
 impl<'a> Letters<'a> {
-    pub(super) fn new(to: &'a Destination<'a>, samples: &'a [Sample], records: &'a [Record]) -> Self {
-        Self { to, samples, records, made: Mutex::default() }
+    pub(super) fn new(to: &'a Destination<'a>, origins: &'a [Origin<'a>]) -> Self {
+        Self { to, origins, made: Mutex::default() }
     }
 
     pub(super) fn has(&self, sample: &Sample) -> bool {
@@ -54,7 +58,7 @@ impl<'a> Letters<'a> {
         let (mut held, mut refused) = (Vec::new(), Vec::new());
         for refusal in refusals {
             match self.sample_at(refusal.position).filter(|_| self.to.catching_up) {
-                Some(sample) if self.to.holds(sample).await? => held.push(sample.clone()),
+                Some((sample, _)) if self.to.holds(sample).await? => held.push(sample.clone()),
                 _ => refused.push(refusal),
             }
         }
@@ -62,13 +66,16 @@ impl<'a> Letters<'a> {
         Ok(held)
     }
 
-    fn sample_at(&self, position: Position) -> Option<&'a Sample> {
-        self.samples.get(self.samples.binary_search_by_key(&position, Sample::position).ok()?)
+    fn sample_at(&self, position: Position) -> Option<(&'a Sample, &'a Record)> {
+        self.origins.iter().find_map(|Origin { samples, records }| {
+            let sample = samples.get(samples.binary_search_by_key(&position, Sample::position).ok()?)?;
+            Some((sample, record_at(records, position.offset)?))
+        })
     }
 
     fn letter(&self, refusal: &Refusal) -> Option<DeadLetter> {
-        let (sample, reason) = (self.sample_at(refusal.position)?, refusal.reasons.join("; "));
-        let arrival_ms = decode::arrival_ms(record_at(self.records, refusal.position.offset)?);
+        let ((sample, record), reason) = (self.sample_at(refusal.position)?, refusal.reasons.join("; "));
+        let arrival_ms = decode::arrival_ms(record);
         Some(DeadLetter::new(refusal.position, &reason, sample.bytes(), Encoding::own(SAMPLES_FORMAT), arrival_ms))
     }
 }

@@ -2,15 +2,17 @@
 //! letter, and its listeners' work is done or kept; all of it journaled.
 
 mod letters;
+mod merge;
 mod slices;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use hvdf_common::channel::Channel;
 use hvdf_common::store::{ChannelRecord, Store};
 use hvdf_common::{ChannelKey, Outage, Position, Sample};
 
-use self::letters::Letters;
+use self::letters::{Letters, Origin};
 use crate::channel_state::ChannelState;
 use crate::consume::Record;
 use crate::decode::{Decoded, WHOLE_RECORD};
@@ -30,6 +32,12 @@ pub(crate) struct Destination<'a> {
     catching_up: bool,
     /// The channels whose listeners passed the samples here.
     through: Vec<ChannelKey>,
+}
+
+/// What was decoded of one partition's batch.
+pub(crate) struct Part {
+    pub(crate) decoded: Decoded,
+    pub(crate) records: Arc<Vec<Record>>,
 }
 
 /// Marks a channel's configuration as one under which samples are stored.
@@ -74,16 +82,31 @@ impl<'a> Destination<'a> {
         Stall { outage, retry: self.channel.chain.retry() }
     }
 
-    /// Applies what was decoded from `records`, with each delete in its place among the samples.
-    pub(crate) async fn apply(&self, decoded: Decoded, records: &[Record], batch_samples: usize) -> Result<(), Stall> {
-        let Decoded { samples, deletes, unreadable, .. } = decoded;
-        letters::add(self, &unreadable).await.map_err(|outage| self.stall(outage))?;
-        let mut rest = &samples[..];
-        for delete in deletes.iter().map(Some).chain([None]) {
+    /// Applies the batches of some partitions. Where there are several, the storage must mix them.
+    pub(crate) async fn apply(&self, parts: Vec<Part>, batch_samples: usize) -> Result<(), Stall> {
+        for part in &parts {
+            letters::add(self, &part.decoded.unreadable).await.map_err(|outage| self.stall(outage))?;
+        }
+        if parts.len() > 1 && parts.iter().all(|part| part.decoded.deletes.is_empty()) {
+            let origins = parts.iter().map(|part| Origin { samples: &part.decoded.samples, records: &part.records });
+            let origins: Vec<_> = origins.collect();
+            origins.iter().for_each(|origin| metrics::batch(origin.samples.len()));
+            return self.deliver(&origins).await;
+        }
+        for part in &parts {
+            self.apply_in_order(part, batch_samples).await?;
+        }
+        Ok(())
+    }
+
+    /// With each delete in its place among the samples.
+    async fn apply_in_order(&self, Part { decoded, records }: &Part, batch_samples: usize) -> Result<(), Stall> {
+        let mut rest = &decoded.samples[..];
+        for delete in decoded.deletes.iter().map(Some).chain([None]) {
             let before = rest.partition_point(|sample| delete.is_none_or(|(at, _)| sample.position() < *at));
-            for part in rest[..before].chunks(batch_samples) {
-                metrics::batch(part.len());
-                self.deliver(part, records).await?;
+            for samples in rest[..before].chunks(batch_samples) {
+                metrics::batch(samples.len());
+                self.deliver(&[Origin { samples, records }]).await?;
             }
             rest = &rest[before..];
             if let Some((position, delete)) = delete {
@@ -93,11 +116,14 @@ impl<'a> Destination<'a> {
         Ok(())
     }
 
-    async fn deliver(&self, samples: &[Sample], records: &[Record]) -> Result<(), Stall> {
+    /// A channel with interceptors or listeners gets one origin at a time.
+    async fn deliver(&self, origins: &[Origin<'_>]) -> Result<(), Stall> {
         let stall = |outage| self.stall(outage);
-        let unlettered = self.without_lettered(samples).await.map_err(stall)?;
-        let samples = unlettered.as_deref().unwrap_or(samples);
-        let letters = Letters::new(self, samples, records);
+        let mut lists = Vec::with_capacity(origins.len());
+        for origin in origins {
+            lists.push(self.without_lettered(origin.samples).await.map_err(stall)?);
+        }
+        let (samples, letters) = (&*merge::by_id(lists), Letters::new(self, origins));
 
         let (mut passed, mut held) = (None, Vec::new());
         if !self.channel.chain.is_empty() {
@@ -114,23 +140,25 @@ impl<'a> Destination<'a> {
         if !self.channel.listeners.is_empty() {
             held.extend(kept.iter().filter(is_stored).cloned());
             held.sort_by_key(Sample::position);
-            self.tell_listeners(&held, records).await?;
+            self.tell_listeners(&held, origins[0].records).await?;
         }
         Ok(())
     }
 
-    /// A sample that has been a dead letter is stored only by that letter's replay. `None` where there is no such.
-    async fn without_lettered(&self, samples: &[Sample]) -> Result<Option<Vec<Sample>>, Outage> {
+    /// A sample that has been a dead letter is stored only by that letter's replay.
+    async fn without_lettered<'s>(&self, samples: &'s [Sample]) -> Result<Cow<'s, [Sample]>, Outage> {
         let ends = samples.first().zip(samples.last()).filter(|_| self.catching_up);
         let Some((first, last)) = ends.map(|(first, last)| (first.position(), last.position())) else {
-            return Ok(None);
+            return Ok(samples.into());
         };
         let lettered =
             self.store.lettered_positions(&self.channel.key, first.partition, first.offset..=last.offset).await?;
         let is_free =
             |at: Position| !lettered.contains(&at) && !lettered.contains(&Position { index: WHOLE_RECORD, ..at });
-        Ok((!lettered.is_empty())
-            .then(|| samples.iter().filter(|sample| is_free(sample.position())).cloned().collect()))
+        if lettered.is_empty() {
+            return Ok(samples.into());
+        }
+        Ok(samples.iter().filter(|sample| is_free(sample.position())).cloned().collect())
     }
 
     async fn tell_listeners(&self, stored: &[Sample], records: &[Record]) -> Result<(), Stall> {
@@ -140,7 +168,7 @@ impl<'a> Destination<'a> {
         for name in self.channel.forwards_to() {
             let key = ChannelKey { feed: self.channel.key.feed.clone(), channel: name.clone() };
             let target = self.forward_to(&key).await.map_err(|outage| self.stall(about(&key, &outage)))?;
-            let delivered = Box::pin(target.deliver(stored, records)).await;
+            let delivered = Box::pin(target.deliver(&[Origin { samples: stored, records }])).await;
             delivered.map_err(|stall| Stall { outage: about(&key, &stall.outage), ..stall })?;
         }
         notify::keep_calls(self.writer, &self.channel, stored).await.map_err(|outage| self.stall(outage))

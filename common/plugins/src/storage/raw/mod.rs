@@ -100,6 +100,10 @@ impl Storage for Raw {
         refuse(refusals, refused).await
     }
 
+    fn mixes_partitions(&self) -> bool {
+        self.generated
+    }
+
     async fn delete(&self, slice: &Slice, delete: &Delete, position: Position) -> Result<(), Outage> {
         let mut filter = doc! { "_id": { "$eq": &delete.id } };
         if !self.generated {

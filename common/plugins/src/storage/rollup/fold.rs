@@ -33,7 +33,6 @@ pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[&Sample
     let Some(last) = samples.last().map(|sample| sample.position()) else {
         return Folded { changed: None, refused: Vec::new() };
     };
-    preload(&samples);
     let mut panicked = Vec::new();
     loop {
         let (mut pass, mut refused) = (Pass::new(fields, stored.clone()), Vec::new());
@@ -60,14 +59,6 @@ pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[&Sample
         refused.append(&mut panicked);
         return Folded { changed, refused };
     }
-}
-
-/// A document's samples lie scattered over a batch that is larger than the processor's cache. Reads that do not depend
-/// on each other wait for memory side by side, where the fold would wait for each in turn.
-fn preload(samples: &[&Sample]) {
-    const CACHE_LINE_BYTES: usize = 64;
-    let glance = |bytes: &[u8]| [0, CACHE_LINE_BYTES, bytes.len() - 1].map(|at| bytes.get(at).copied().unwrap_or(0));
-    std::hint::black_box(samples.iter().flat_map(|sample| glance(sample.bytes())).fold(0, |all, byte| all ^ byte));
 }
 
 /// A place in the rollup that values are summarised at: a configured field, or a number inside one.

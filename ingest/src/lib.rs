@@ -5,6 +5,7 @@
 
 mod budget;
 mod channels;
+mod detached;
 mod health;
 mod lifecycle;
 mod payload;
@@ -27,6 +28,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinError;
 
 use crate::budget::Budget;
+use crate::detached::detached;
 use crate::lifecycle::Resumer;
 use crate::producer::Producer;
 pub use crate::routes::openapi;
@@ -116,13 +118,6 @@ impl Ingest {
         };
         tokio::task::spawn_blocking(run).await.map_err(internal)?
     }
-}
-
-/// Runs `work` to its end, also when the client hangs up.
-async fn detached<T: Send + 'static>(
-    work: impl Future<Output = Result<T, ApiError>> + Send + 'static,
-) -> Result<T, ApiError> {
-    tokio::spawn(work).await.map_err(internal)?
 }
 
 fn internal(error: JoinError) -> ApiError {

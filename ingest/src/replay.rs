@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use crate::Ingest;
 use crate::budget::Room;
-use crate::producer::Content;
+use crate::producer::{Content, Kind};
 use crate::publish::{Outgoing, Placed, within_kafka_time};
 use crate::topics::{FRESH_AGE, Topic};
 
@@ -103,7 +103,7 @@ impl Ingest {
 fn record(topic: &Arc<Topic>, letter: DeadLetter) -> Outgoing {
     let mut headers = Headers::new(letter.encoding);
     (headers.replays, headers.arrival_ms) = (Some(letter.position), Some(letter.arrival_ms));
-    let content = Content { value: letter.payload.bytes.into(), headers: headers.to_kafka() };
+    let content = Content { value: letter.payload.bytes.into(), kind: Kind::Record(headers.to_kafka()) };
     let partition = letter.position.partition.number.rem_euclid(topic.info.partitions);
     Outgoing { topic: topic.clone(), partition, content }
 }

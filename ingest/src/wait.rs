@@ -1,9 +1,10 @@
 //! Waits until writers have stored published records. One poller reads the progress for all who wait, and rests while
 //! nobody does.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
+use futures_util::{StreamExt, stream};
 use hvdf_common::store::Store;
 use hvdf_common::{ChannelKey, PartitionId};
 use tokio::sync::{mpsc, oneshot};
@@ -19,6 +20,7 @@ const LONGEST_INTERVAL: Duration = Duration::from_millis(200);
 const KAFKA_PATIENCE: Duration = Duration::from_secs(1);
 const QUEUE_LENGTH: usize = 4096;
 const PARTITIONS_A_READ: usize = 5000;
+const LOOKS_AT_ONCE: usize = 16;
 
 type Partition = (ChannelKey, PartitionId);
 
@@ -32,17 +34,27 @@ pub(crate) enum Writing {
     Gathered,
 }
 
+/// What is known of records that progress has passed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stored {
+    /// Their channels have no dead letter at all.
+    WithoutLetters,
+    PerhapsAsLetters,
+}
+
 struct Waiter {
+    channels: BTreeSet<ChannelKey>,
     /// The last offset that is not stored yet, of each partition that has one.
     pending: BTreeMap<Partition, i64>,
     since: Instant,
     shortest_interval: Duration,
-    stored: oneshot::Sender<()>,
+    stored: oneshot::Sender<Stored>,
 }
 
 impl Ingest {
-    /// Whether the records were stored within `ingest.wait_timeout`. Corrects each place's topic where it was made again.
-    pub(crate) async fn await_stored(&self, places: &mut [Placed], writing: Writing) -> bool {
+    /// `None` unless the records were stored within `ingest.wait_timeout`. Corrects each place's topic where it was made
+    /// again.
+    pub(crate) async fn await_stored(&self, places: &mut [Placed], writing: Writing) -> Option<Stored> {
         let shortest_interval = match writing {
             Writing::AtOnce => SHORTEST_INTERVAL,
             Writing::Gathered => GATHERED_INTERVAL,
@@ -56,10 +68,15 @@ impl Ingest {
                 *last = *offset.max(last);
             }
             let (stored, outcome) = oneshot::channel();
-            self.poller.0.send(Waiter { pending, since: Instant::now(), shortest_interval, stored }).await.ok();
-            outcome.await.is_ok()
+            let channels = pending.keys().map(|(key, _)| key.clone()).collect();
+            self.poller
+                .0
+                .send(Waiter { channels, pending, since: Instant::now(), shortest_interval, stored })
+                .await
+                .ok();
+            outcome.await.ok()
         };
-        tokio::time::timeout(self.context.settings().ingest.wait_timeout, wait).await.unwrap_or(false)
+        tokio::time::timeout(self.context.settings().ingest.wait_timeout, wait).await.ok()?
     }
 
     async fn confirm_topics(&self, places: &mut [Placed]) {
@@ -103,9 +120,22 @@ async fn poll(store: Store, mut arrivals: mpsc::Receiver<Waiter>) {
         for waiter in &mut waiters {
             waiter.pending.retain(|partition, last| progress.get(partition).is_none_or(|next| next <= last));
         }
-        for waiter in waiters.extract_if(.., |waiter| waiter.pending.is_empty()) {
-            waiter.stored.send(()).ok();
+        let done: Vec<_> = waiters.extract_if(.., |waiter| waiter.pending.is_empty()).collect();
+        if !done.is_empty() {
+            tokio::spawn(answer(store.clone(), done));
         }
+    }
+}
+
+/// One look at each channel's dead letters mostly spares each waiter a search for its own.
+async fn answer(store: Store, waiters: Vec<Waiter>) {
+    let channels: BTreeSet<_> = waiters.iter().flat_map(|waiter| &waiter.channels).cloned().collect();
+    let store = &store;
+    let if_clean = |key| async move { matches!(store.has_letters(&key).await, Ok(false)).then_some(key) };
+    let clean: Vec<_> = stream::iter(channels).map(if_clean).buffer_unordered(LOOKS_AT_ONCE).collect().await;
+    let clean: BTreeSet<_> = clean.into_iter().flatten().collect();
+    for Waiter { channels, stored, .. } in waiters {
+        stored.send(if channels.is_subset(&clean) { Stored::WithoutLetters } else { Stored::PerhapsAsLetters }).ok();
     }
 }
 

@@ -134,6 +134,13 @@ impl Store {
         Ok(found.map_ok(|found| (found.position, found.reason)).try_collect().await?)
     }
 
+    /// Whether the channel has any letter or stub. It costs MongoDB far less than asking about some records does.
+    pub async fn has_letters(&self, key: &ChannelKey) -> Result<bool, Outage> {
+        let letters = self.records::<Document>(COLLECTION);
+        let first = letters.find_one(doc! { "_id": prefix_range(&key.id_prefix()) }).projection(doc! { "_id": 1 });
+        Ok(first.await?.is_some())
+    }
+
     /// The positions among these offsets that have a letter or a stub.
     pub async fn lettered_positions(
         &self,

@@ -1,71 +1,66 @@
-//! One partition's way into librdkafka.
-//!
-//! An idempotent producer sends nothing more to a partition while five of its records are unanswered, and librdkafka's
-//! thread spins for as long as it has others ready. So those wait here, and go in together once there is room.
+//! One partition's way into librdkafka. A quiet partition's record goes in at once, and a busy one's are gathered,
+//! since Kafka's time goes on requests rather than on bytes.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-/// librdkafka's `RD_KAFKA_IDEMP_MAX_INFLIGHT`, which it compares with records rather than requests.
+/// An idempotent producer sends nothing more to a partition while this many records are unanswered, and librdkafka's
+/// thread spins for as long as it has others ready. It is `RD_KAFKA_IDEMP_MAX_INFLIGHT`.
 const MAX_UNANSWERED: usize = 5;
+/// How long items gather behind an unanswered record.
+const GATHER_TIME: Duration = Duration::from_millis(3);
+/// The longest that they wait for room, so that a slow Kafka does not put off the start of their time limit.
+const HOLD_TIME: Duration = Duration::from_millis(100);
 
-/// Each method hands records over in their order, by a `send` that tells whether an answer will come.
+/// Each method hands items over in their order, by a `send` that tells how many answers will come.
 pub(super) struct Lane<T>(Mutex<State<T>>);
 
 struct State<T> {
-    linger: Duration,
-    /// Until then librdkafka is still gathering the latest records, and more may join them.
-    lingers_until: Instant,
     unanswered: usize,
     /// The budget of requests is their bound.
     held: Vec<T>,
-    has_timer: bool,
+    /// Several items went in together last time, so the next is unlikely to stay alone.
+    is_busy: bool,
 }
 
 impl<T> Lane<T> {
-    /// `linger` is the producer's `linger.ms`.
-    pub(super) fn new(linger: Duration) -> Self {
-        let state = State { linger, lingers_until: Instant::now(), unanswered: 0, held: Vec::new(), has_timer: false };
-        Self(Mutex::new(state))
+    pub(super) fn new() -> Self {
+        Self(Mutex::new(State { unanswered: 0, held: Vec::new(), is_busy: false }))
     }
 
-    /// Sends the record or holds it. On `true`, the caller is to call [`time_out`](Self::time_out) before long.
+    /// Sends the item or holds it. On `true` it is the first that is held, and the caller is to try
+    /// [`release`](Self::release) until that succeeds.
     #[must_use]
-    pub(super) fn offer(&self, record: T, send: impl FnMut(T) -> bool) -> bool {
+    pub(super) fn offer(&self, item: T, send: impl FnOnce(Vec<T>) -> usize) -> bool {
         let mut state = self.0.lock();
-        state.held.push(record);
-        if state.unanswered < MAX_UNANSWERED || Instant::now() < state.lingers_until {
-            state.release(send);
+        if state.unanswered == 0 && state.held.is_empty() && !state.is_busy {
+            state.unanswered = send(vec![item]);
             return false;
         }
-        !std::mem::replace(&mut state.has_timer, true)
+        state.held.push(item);
+        state.held.len() == 1
     }
 
     /// Takes note that one record was answered, for better or worse.
-    pub(super) fn answered(&self, send: impl FnMut(T) -> bool) {
-        let mut state = self.0.lock();
-        state.unanswered -= 1;
-        if state.unanswered < MAX_UNANSWERED {
-            state.release(send);
-        }
+    pub(super) fn answered(&self) {
+        self.0.lock().unanswered -= 1;
     }
 
-    /// Sends all that is held, so that a slow Kafka does not put off the start of their time limit.
-    pub(super) fn time_out(&self, send: impl FnMut(T) -> bool) {
+    /// Sends all that is held, if the first has `waited` long enough. Answers whether it did.
+    #[must_use]
+    pub(super) fn release(&self, waited: Duration, send: impl FnOnce(Vec<T>) -> usize) -> bool {
         let mut state = self.0.lock();
-        state.has_timer = false;
-        state.release(send);
-    }
-}
-
-impl<T> State<T> {
-    fn release(&mut self, send: impl FnMut(T) -> bool) {
-        let now = Instant::now();
-        if !self.held.is_empty() && self.lingers_until <= now {
-            self.lingers_until = now + self.linger;
+        let is_due = match state.unanswered {
+            0 => true,
+            1..MAX_UNANSWERED => waited >= GATHER_TIME,
+            _ => waited >= HOLD_TIME,
+        };
+        if is_due {
+            state.is_busy = state.held.len() > 1;
+            state.unanswered += send(std::mem::take(&mut state.held));
         }
-        self.unanswered += std::mem::take(&mut self.held).into_iter().map(send).filter(|sent| *sent).count();
+        is_due
     }
 }
 
@@ -76,37 +71,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn records_past_five_wait_in_order_for_an_answer_or_the_timer() {
-        let (lane, sent) = (Lane::new(Duration::ZERO), RefCell::new(Vec::new()));
-        let send = |record: u8| {
-            sent.borrow_mut().push(record);
-            true
+    fn a_lone_item_goes_at_once_and_others_are_gathered_in_order() {
+        let (lane, sent) = (Lane::new(), RefCell::new(Vec::new()));
+        let send = |items: Vec<u8>| {
+            sent.borrow_mut().push(items.clone());
+            items.len()
         };
-        let timers: Vec<_> = (1..=8).filter(|record| lane.offer(*record, send)).collect();
-        assert_eq!((timers, sent.take()), (vec![6], vec![1, 2, 3, 4, 5]));
-        lane.answered(send);
-        assert_eq!(sent.take(), [6, 7, 8]);
+        let answer = |count| (0..count).for_each(|_| lane.answered());
+        assert_eq!([1, 2, 3, 4, 5].map(|item| lane.offer(item, send)), [false, true, false, false, false]);
+        assert!(!lane.release(Duration::ZERO, send) && lane.release(GATHER_TIME, send));
+        assert_eq!([6, 7].map(|item| lane.offer(item, send)), [true, false]);
+        assert!(!lane.release(GATHER_TIME, send) && lane.release(HOLD_TIME, send));
+        answer(7);
 
+        assert!(lane.offer(8, send) && lane.release(Duration::ZERO, send));
+        answer(1);
         assert!(!lane.offer(9, send));
-        lane.answered(send);
-        assert!(sent.borrow().is_empty());
-        lane.time_out(send);
-        assert_eq!(sent.take(), [9]);
-        assert!(lane.offer(10, send));
-    }
-
-    #[test]
-    fn none_waits_behind_records_that_linger_or_were_refused() {
-        for (linger, is_taken) in [(Duration::from_secs(3600), true), (Duration::ZERO, false)] {
-            let (lane, mut tries) = (Lane::new(linger), 0);
-            for _ in 0..20 {
-                let send = |()| {
-                    tries += 1;
-                    is_taken
-                };
-                assert!(!lane.offer((), send));
-            }
-            assert_eq!(tries, 20);
-        }
+        assert_eq!(sent.take(), [vec![1], vec![2, 3, 4, 5], vec![6, 7], vec![8], vec![9]]);
     }
 }

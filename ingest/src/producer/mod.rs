@@ -1,9 +1,10 @@
 //! The Kafka producer. Handing it a record never waits, so a request's records go in all together or not at all.
 
 mod lane;
+mod parcel;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hvdf_common::kafka::{QuietContext, producer_config};
@@ -14,15 +15,17 @@ use rdkafka::ClientConfig;
 use rdkafka::client::ClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::KafkaError;
-use rdkafka::message::{BorrowedHeaders, DeliveryResult, Message, OwnedHeaders};
+use rdkafka::message::{BorrowedHeaders, DeliveryResult, Message};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, ProducerContext};
-use tokio::sync::oneshot;
 
 use self::lane::Lane;
+pub(crate) use self::parcel::{Content, Kind, Receipt, Undelivered};
+use self::parcel::{Parcel, Ticket};
 use crate::budget::Room;
 
 const TUNING: [(&str, &str); 9] = [
-    ("linger.ms", "2"),
+    // The lanes do the gathering. This is for the records that one of them hands over together.
+    ("linger.ms", "0.1"),
     // A larger record is sent from where it lies, without a second copy.
     ("message.copy.max.bytes", "4096"),
     // Below the time that a request waits, so that a record seldom arrives after its 503.
@@ -35,8 +38,8 @@ const TUNING: [(&str, &str); 9] = [
     ("queue.buffering.max.messages", "2147483647"),
     ("queue.buffering.max.kbytes", "2147483647"),
 ];
-/// The longest that a record waits in its [`Lane`].
-const HOLD_TIME: Duration = Duration::from_millis(100);
+/// A [`Lane`] that holds records is looked at on each tick of the timer, which rounds this up to its next millisecond.
+const TICK: Duration = Duration::from_micros(100);
 const POLL_TIME: Duration = Duration::from_millis(500);
 const FLUSH_TIME: Duration = Duration::from_secs(5);
 
@@ -44,76 +47,64 @@ type Client = BaseProducer<Reports>;
 
 pub(crate) struct Producer {
     config: ClientConfig,
-    linger: Duration,
     /// `None` from the retirement of one client to the next record.
     client: RwLock<Option<Arc<Client>>>,
-}
-
-pub(crate) struct Content {
-    pub(crate) value: Bytes,
-    pub(crate) headers: OwnedHeaders,
-}
-
-/// Resolves to the record's offset.
-pub(crate) type Receipt = oneshot::Receiver<Result<i64, Undelivered>>;
-
-pub(crate) struct Undelivered {
-    pub(crate) outage: Outage,
-    /// The record, unless it may have reached Kafka after all.
-    pub(crate) content: Option<Content>,
 }
 
 /// A partition that records are sent to.
 pub(crate) struct Target {
     topic: TopicName,
     partition: i32,
-    lane: Lane<Parcel>,
+    lane: Lane<(Content, Ticket)>,
 }
 
-struct Parcel {
-    content: Content,
-    ticket: Box<Ticket>,
-}
-
-struct Ticket {
-    producer: Arc<Producer>,
+/// A record that librdkafka has.
+struct Sent {
     target: Arc<Target>,
-    receipt: oneshot::Sender<Result<i64, Undelivered>>,
-    /// Held for as long as librdkafka holds its copy, which can be longer than the request lasts.
-    _room: Arc<Room>,
+    tickets: Vec<Ticket>,
+}
+
+impl Target {
+    pub(crate) fn new(topic: &TopicName, partition: i32) -> Arc<Self> {
+        Arc::new(Self { topic: topic.clone(), partition, lane: Lane::new() })
+    }
 }
 
 impl Producer {
     pub(crate) fn new(settings: &Settings) -> Result<Self, Outage> {
-        let config = producer_config(settings, &TUNING);
-        let linger_ms = config.create_native_config()?.get("linger.ms")?.parse::<f64>();
-        let linger_ms = linger_ms.map_err(|error| Outage::new(format!("linger.ms: {error}")))?;
-        let producer = Self { config, linger: Duration::from_secs_f64(linger_ms / 1e3), client: RwLock::default() };
+        let producer = Self { config: producer_config(settings, &TUNING), client: RwLock::default() };
         producer.client()?;
         Ok(producer)
     }
 
-    pub(crate) fn target(&self, topic: &TopicName, partition: i32) -> Arc<Target> {
-        Arc::new(Target { topic: topic.clone(), partition, lane: Lane::new(self.linger) })
-    }
-
     pub(crate) fn send(self: &Arc<Self>, target: &Arc<Target>, content: Content, room: &Arc<Room>) -> Receipt {
-        let (sender, receipt) = oneshot::channel();
-        let ticket = Ticket { producer: self.clone(), target: target.clone(), receipt: sender, _room: room.clone() };
-        if target.lane.offer(Parcel { content, ticket: Box::new(ticket) }, |parcel| self.hand_over(target, parcel)) {
-            let (producer, target) = (self.clone(), target.clone());
-            tokio::spawn(async move {
-                tokio::time::sleep(HOLD_TIME).await;
-                target.lane.time_out(|parcel| producer.hand_over(&target, parcel));
-            });
+        let (ticket, receipt) = Ticket::new(&content, room.clone());
+        if target.lane.offer((content, ticket), |items| self.hand_over(target, items)) {
+            tokio::spawn(self.clone().gather(target.clone()));
         }
         receipt
     }
 
-    /// Whether librdkafka took the record. If not, its receipt has the reason.
-    fn hand_over(&self, target: &Target, Parcel { content, ticket }: Parcel) -> bool {
-        let record = BaseRecord::<(), [u8], _>::with_opaque_to(target.topic.as_str(), ticket);
-        let mut record = record.partition(target.partition).payload(&content.value).headers(content.headers);
+    async fn gather(self: Arc<Self>, target: Arc<Target>) {
+        let began = Instant::now();
+        loop {
+            tokio::time::sleep(TICK).await;
+            if target.lane.release(began.elapsed(), |items| self.hand_over(&target, items)) {
+                return;
+            }
+        }
+    }
+
+    /// Answers how many records librdkafka took. The receipts of any other have the reason.
+    fn hand_over(&self, target: &Arc<Target>, items: Vec<(Content, Ticket)>) -> usize {
+        parcel::pack(items).map(|parcel| usize::from(self.enqueue(target, parcel))).sum()
+    }
+
+    fn enqueue(&self, target: &Arc<Target>, Parcel { content, tickets }: Parcel) -> bool {
+        let sent = Box::new(Sent { target: target.clone(), tickets });
+        let record = BaseRecord::<(), [u8], _>::with_opaque_to(target.topic.as_str(), sent);
+        let mut record =
+            record.partition(target.partition).payload(&content.value).headers(content.kind.into_headers());
         let outage = loop {
             let client = match self.client() {
                 Ok(client) => client,
@@ -125,8 +116,9 @@ impl Producer {
             tracing::warn!("the Kafka producer has failed, and is replaced: {reason}");
             self.client.write().take_if(|current| Arc::ptr_eq(current, &client));
         };
-        let content = record.headers.map(|headers| Content { value: content.value.clone(), headers });
-        record.delivery_opaque.receipt.send(Err(Undelivered { outage, content })).ok();
+        let content =
+            record.headers.map(|headers| Content { value: content.value.clone(), kind: Kind::Record(headers) });
+        parcel::fail(record.delivery_opaque.tickets, &outage, content);
         false
     }
 
@@ -179,20 +171,20 @@ impl ClientContext for Reports {
 }
 
 impl ProducerContext for Reports {
-    type DeliveryOpaque = Box<Ticket>;
+    type DeliveryOpaque = Box<Sent>;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, ticket: Box<Ticket>) {
-        let outcome = result.as_ref().map(Message::offset).map_err(|(error, message)| {
-            let headers = message.headers().filter(|_| !may_have_arrived(error)).map(BorrowedHeaders::detach);
-            let value = || Bytes::copy_from_slice(message.payload().unwrap_or_default());
-            let content = headers.map(|headers| Content { value: value(), headers });
-            Undelivered { outage: error.clone().into(), content }
-        });
-        let Ticket { producer, target, receipt, _room: room } = *ticket;
-        // Before the answer, so that a client's next request finds the room free.
-        drop(room);
-        receipt.send(outcome).ok();
-        target.lane.answered(|parcel| producer.hand_over(&target, parcel));
+    fn delivery(&self, result: &DeliveryResult<'_>, sent: Box<Sent>) {
+        // First, so that a lone client's next record finds the lane quiet.
+        sent.target.lane.answered();
+        match result {
+            Ok(message) => parcel::confirm(sent.tickets, message.offset()),
+            Err((error, message)) => {
+                let headers = message.headers().filter(|_| !may_have_arrived(error)).map(BorrowedHeaders::detach);
+                let value = || Bytes::copy_from_slice(message.payload().unwrap_or_default());
+                let content = headers.map(|headers| Content { value: value(), kind: Kind::Record(headers) });
+                parcel::fail(sent.tickets, &error.clone().into(), content);
+            }
+        }
     }
 }
 

@@ -44,7 +44,7 @@ pub(super) async fn replay_dead_letters(
     })
     .await?;
     let mut places: Vec<_> = replayed.last_places.values().cloned().collect();
-    let is_pending = waits && !ingest.await_stored(&mut places, Writing::AtOnce).await;
+    let is_pending = waits && ingest.await_stored(&mut places, Writing::AtOnce).await.is_none();
     Ok((if is_pending { StatusCode::ACCEPTED } else { StatusCode::OK }, Json(replayed)))
 }
 

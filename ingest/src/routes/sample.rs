@@ -14,7 +14,7 @@ use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
 
 use super::{ChannelPath, State, status_of};
 use crate::payload::REQUEST_BYTES;
-use crate::producer::Content;
+use crate::producer::{Content, Kind};
 use crate::publish::{Outgoing, Placed, within_kafka_time};
 use crate::topics::FRESH_AGE;
 use crate::wait::Writing;
@@ -47,7 +47,7 @@ pub(super) async fn delete_sample(
     let value = bson::serialize_to_vec(&Delete { id, request: ObjectId::new() });
     let value = value.map_err(|error| bad_id(error.to_string()))?;
     let mut places = detached(within_kafka_time(publish(ingest.0.clone(), channel, value.into()))).await?;
-    Ok(status_of(waits && !ingest.await_stored(&mut places, Writing::AtOnce).await))
+    Ok(status_of(waits && ingest.await_stored(&mut places, Writing::AtOnce).await.is_none()))
 }
 
 async fn publish(ingest: Arc<Ingest>, channel: Arc<Channel>, value: Bytes) -> Result<Vec<Placed>, ApiError> {
@@ -55,7 +55,7 @@ async fn publish(ingest: Arc<Ingest>, channel: Arc<Channel>, value: Bytes) -> Re
     let room = ingest.budget.reserve(REQUEST_BYTES + value.len() * topic.info.partitions as usize)?;
     let headers = Headers::new(Encoding::own(DELETE_FORMAT));
     let copy = |partition| {
-        let content = Content { value: value.clone(), headers: headers.to_kafka() };
+        let content = Content { value: value.clone(), kind: Kind::Record(headers.to_kafka()) };
         Outgoing { topic: topic.clone(), partition, content }
     };
     Ok(ingest.publish((0..topic.info.partitions).map(copy).collect(), Arc::new(room)).await?)

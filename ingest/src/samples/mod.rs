@@ -23,7 +23,7 @@ use crate::budget::Room;
 use crate::payload::{Payload, REQUEST_BYTES, refusal};
 use crate::publish::{Placed, within_kafka_time};
 use crate::topics::{FRESH_AGE, Topic, USUAL_AGE};
-use crate::wait::Writing;
+use crate::wait::Stored;
 use crate::{Ingest, detached, telemetry};
 
 /// Past these sizes, a step leaves the threads that serve connections. Below them, waiting for a core once more would
@@ -63,7 +63,6 @@ struct Published {
     places: Vec<Placed>,
     /// What each record holds, where the request waits.
     contents: Vec<Contents>,
-    writing: Writing,
 }
 
 impl Ingest {
@@ -146,7 +145,7 @@ impl Ingest {
         let (records, contents) = self.offload(bytes > HEAVY_COPY_BYTES, cut).await?;
         let places = self.publish(records, Arc::new(room)).await?;
         self.telemetry.accepted(samples, bytes, started.elapsed());
-        Ok(Published { places, contents, writing: records::writing(samples) })
+        Ok(Published { places, contents })
     }
 
     async fn topics_of(&self, batch: &Batch) -> Result<Vec<Arc<Topic>>, ApiError> {
@@ -161,8 +160,11 @@ impl Ingest {
 
     /// Whether the samples are known to be stored. One that became a dead letter is an error.
     async fn await_samples(&self, mut published: Published) -> Result<bool, ApiError> {
-        if !self.await_stored(&mut published.places, published.writing).await {
-            return Ok(false);
+        let writing = records::writing(published.contents.iter().map(|contents| contents.samples.len()).sum());
+        match self.await_stored(&mut published.places, writing).await {
+            None => return Ok(false),
+            Some(Stored::WithoutLetters) => return Ok(true),
+            Some(Stored::PerhapsAsLetters) => {}
         }
         let store = self.context.store().clone();
         match tokio::spawn(async move { letters::complaints(&store, &published).await }).await {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
 
 use super::batch::{Batch, Entry};
-use crate::producer::Content;
+use crate::producer::{Content, Kind};
 use crate::publish::Outgoing;
 use crate::topics::Topic;
 use crate::wait::Writing;
@@ -37,19 +37,21 @@ pub(super) fn writing(samples: usize) -> Writing {
 pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Vec<Outgoing>, Vec<Contents>) {
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
     let (mut records, mut contents) = (Vec::new(), Vec::new());
-    let mut headers = Headers::new(Encoding::own(SAMPLES_FORMAT));
-    headers.awaited = waits && writing(batch.entries.len()) == Writing::AtOnce;
+    // A dead letter is traced back, and a copy is told, by a record that is the request's own.
+    let own_headers = |part: &Option<String>| {
+        let mut headers = Headers::new(Encoding::own(SAMPLES_FORMAT));
+        (headers.part, headers.awaited) = (part.clone(), waits && writing(batch.entries.len()) == Writing::AtOnce);
+        Kind::Record(headers.to_kafka())
+    };
     for lane in routes.chunk_by(|a, b| a.0 == b.0) {
         let (channel, partition) = lane[0].0;
         for (number, run) in runs(lane, &batch.entries).enumerate() {
-            headers.part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
-            let content = Content { value: value(batch, run), headers: headers.to_kafka() };
+            let part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
+            let kind = if waits || part.is_some() { own_headers(&part) } else { Kind::Samples };
+            let content = Content { value: value(batch, run), kind };
             records.push(Outgoing { topic: topics[channel as usize].clone(), partition: partition as i32, content });
             if waits {
-                contents.push(Contents {
-                    part: headers.part.take(),
-                    samples: run.iter().map(|(_, index)| *index).collect(),
-                });
+                contents.push(Contents { part, samples: run.iter().map(|(_, index)| *index).collect() });
             }
         }
     }

@@ -127,7 +127,7 @@ impl Topics {
                 self.establish(channel, found).await?
             }
         };
-        let topic = Arc::new(Topic::new(name, info, channel.clone(), asked, &self.producer));
+        let topic = Arc::new(Topic::new(name, info, channel.clone(), asked));
         self.backlogs.measure(std::slice::from_ref(&topic)).await;
         self.known.write().insert(key.clone(), topic.clone());
         Ok(topic)
@@ -190,10 +190,10 @@ impl Topics {
 }
 
 impl Topic {
-    fn new(name: TopicName, info: TopicInfo, channel: Arc<Channel>, checked_micros: i64, producer: &Producer) -> Self {
+    fn new(name: TopicName, info: TopicInfo, channel: Arc<Channel>, checked_micros: i64) -> Self {
         let (checked, used) = (Moment(checked_micros.into()), Moment(checked_micros.into()));
         let last_offsets = (0..info.partitions).map(|_| AtomicI64::new(-1)).collect();
-        let targets = (0..info.partitions).map(|partition| producer.target(&name, partition)).collect();
+        let targets = (0..info.partitions).map(|partition| Target::new(&name, partition)).collect();
         Self { name, info, channel, checked, used, targets, last_offsets, backlog_records: AtomicU64::new(0) }
     }
 
@@ -215,8 +215,10 @@ impl Topic {
 
     /// Takes note of a published record. An offset that has not risen is the first sign of a topic that was made again.
     pub(crate) fn note_offset(&self, partition: i32, offset_before: i64, offset: i64) {
-        self.last_offsets[partition as usize].fetch_max(offset, Ordering::Relaxed);
-        self.backlog_records.fetch_add(1, Ordering::Relaxed);
+        // Requests that share a record each bring its offset.
+        if self.last_offsets[partition as usize].fetch_max(offset, Ordering::Relaxed) != offset {
+            self.backlog_records.fetch_add(1, Ordering::Relaxed);
+        }
         if offset <= offset_before {
             self.checked.set(Moment::LONG_AGO);
         }

@@ -127,3 +127,26 @@ fn large_samples_are_stored_up_to_the_limit() {
     server.post(&bed.path("c/data"), json!([of_bytes(1), of_bytes(4 << 20)])).expect(413).containing("sample 2");
     assert_eq!(published(&bed, "c"), before);
 }
+
+#[test]
+fn small_requests_share_records_and_each_client_keeps_its_order() {
+    const CLIENTS: i64 = 16;
+    const REQUESTS: i64 = 40;
+    let bed = Bed::new();
+    let server = bed.server();
+    server.put(&bed.path("c/config"), "{topic: {partitions: 1}}").expect(204);
+    let (http, data): (&Http, _) = (&server, bed.path("c/data?wait=false"));
+    let post = |client: i64, v: i64| http.post(&data, json!({"ts": 1, "source": client, "data": {"v": v}})).expect(200);
+    let answers = std::thread::scope(|scope| {
+        let client = |client| scope.spawn(move || (0..REQUESTS).map(|v| post(client, v).json()).collect::<Vec<_>>());
+        let clients: Vec<_> = (0..CLIENTS).map(client).collect();
+        clients.into_iter().map(|client| client.join().unwrap()).collect::<Vec<_>>()
+    });
+    bed.await_count("c", (CLIENTS * REQUESTS) as u64);
+    assert!(published(&bed, "c") < CLIENTS * REQUESTS);
+    for (client, ids) in answers.iter().enumerate() {
+        let stored = server.get(&bed.path(&format!("c/data?order=asc&source={client}"))).expect(200).array();
+        assert!(stored.iter().map(|sample| &sample["_id"]).eq(ids.iter().map(|id| &id[0]["$oid"])));
+        assert!(stored.iter().map(|sample| sample["data"]["v"].as_i64().unwrap()).eq(0..REQUESTS));
+    }
+}

@@ -31,7 +31,7 @@ use crate::workload::{BATCH_SAMPLES, Workload};
 const LONG_FACTOR: usize = 3;
 const CONNECTOR_FACTOR: usize = 2;
 const SCALE_FACTOR: usize = 10;
-const WARM_UPS: usize = 3;
+const WARM_UPS: usize = 6;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Case {

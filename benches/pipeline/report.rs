@@ -136,10 +136,11 @@ impl Report {
                 row(what, format!("{ratio:.2} ×"), format!("at least {least:.1} ×"), ratio >= least);
             }
         }
-        let p99s = self.runs.values().flatten().filter_map(|run| Some(run.latency?.p99));
-        if let Some(p99) = median(p99s.map(|p99| p99.as_secs_f64() * 1e3)) {
-            let target = format!("under {P99_TARGET_MS} ms");
-            row("POST to readable, p99".into(), format!("{p99:.0} ms"), target, p99 < P99_TARGET_MS);
+        // A run is shorter than the time between MongoDB's checkpoints, so the median may be of runs that met none.
+        let p99s = || self.runs.values().flatten().filter_map(|run| Some(run.latency?.p99.as_secs_f64() * 1e3));
+        if let Some((p99, worst)) = median(p99s()).zip(p99s().reduce(f64::max)) {
+            let (measured, target) = (format!("{p99:.0} ms; {worst:.0} at worst"), format!("under {P99_TARGET_MS} ms"));
+            row("POST to readable, p99".into(), measured, target, p99 < P99_TARGET_MS);
         }
         for (process, most) in MEMORY_TARGETS_MIB {
             if let Some(peak) = self.peak_mib(process) {

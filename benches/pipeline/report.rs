@@ -80,7 +80,9 @@ impl Report {
     pub(crate) fn add(&mut self, figure: Figure, run: Run) {
         let latency = run.latency.map(|Latency { median, p99 }| format!(", median {median:.0?}, p99 {p99:.0?}"));
         let (rate, latency, stolen) = (thousands(run.rate), latency.unwrap_or_default(), run.stolen * 100.0);
-        eprintln!("  {:<30} {rate:>10} a second{latency} ({stolen:.0}% of the cores stolen)", figure.label());
+        let cost = |usage: &Usage| format!("{} {:.2} µs", usage.process, usage.cpu_micros_a_sample);
+        let costs = run.usage.iter().map(cost).collect::<Vec<_>>().join(", ");
+        eprintln!("  {:<30} {rate:>10} a second{latency} ({costs}; {stolen:.0}% stolen)", figure.label());
         self.runs.entry(figure).or_default().push(run);
     }
 

@@ -36,11 +36,12 @@ fn ingest_with(bed: &Bed, config: Value) -> Hvdf {
 fn send_uneven_backlog(bed: &Bed) -> i32 {
     const SAMPLES: i32 = 15_000;
     let (producer, topic, padding) = (bed.producer(), bed.topic("c"), "x".repeat(1000));
-    let now_ms = bson::DateTime::now().timestamp_millis();
+    // Kafka refuses a timestamp that lies over an hour in the future.
+    let start_ms = bson::DateTime::now().timestamp_millis() - 3_600_000;
     for n in 0..SAMPLES {
         let partition = [0, 1, 1, 2, 2, 2, 3, 3, 3, 3][n as usize % 10];
         let value = json!({"ts": 1 + (n ^ 0x55), "source": partition, "data": {"n": n, "x": padding}}).to_string();
-        let timestamp_ms = Some(now_ms + i64::from(n) + if partition == 1 { 3_600_000 } else { 0 });
+        let timestamp_ms = Some(start_ms + i64::from(n) + if partition == 1 { 3_600_000 } else { 0 });
         producer.enqueue(&topic, Record { partition: Some(partition), timestamp_ms, ..Record::of(&value) });
     }
     producer.flush();

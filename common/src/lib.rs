@@ -2,6 +2,7 @@
 //! keeps in Kafka and MongoDB.
 
 pub mod backoff;
+mod cache;
 pub mod channel;
 mod context;
 mod equality;
@@ -20,6 +21,7 @@ mod slice_id;
 pub mod store;
 mod topic;
 
+pub use cache::prefetch;
 pub use context::Context;
 pub use equality::append_equality_key;
 pub use field::field;

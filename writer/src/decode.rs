@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding, Headers, SAMPLES_FORMAT};
 use hvdf_common::store::DeadLetter;
-use hvdf_common::{PartitionId, Position, Sample, Timestamp, read_limits};
+use hvdf_common::{PartitionId, Position, Sample, Timestamp, prefetch, read_limits};
 use hvdf_formats::{Fault, Parsed, ReadOptions, decompress, read_samples};
 use hvdf_runtime::settings::Settings;
 
@@ -126,6 +126,7 @@ fn documents(value: &[u8]) -> impl Iterator<Item = std::ops::Range<usize>> {
 
 fn cut_own(value: &Bytes, first: Position, decoded: &mut Decoded) -> Result<(), String> {
     let (before, mut end) = (decoded.samples.len(), 0);
+    prefetch(value);
     for (range, index) in documents(value).zip(0..WHOLE_RECORD) {
         let Some(sample) = Sample::new(value.slice(range.clone()), Position { index, ..first }) else { break };
         decoded.add(sample);

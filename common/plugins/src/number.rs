@@ -10,6 +10,11 @@ use crate::excerpt::excerpt;
 pub(crate) fn required_number(value: RawBsonRef<'_>) -> Result<Number, String> {
     match Number::of(value) {
         Some(number) if !number.as_f64().is_nan() => Ok(number),
-        _ => Err(format!("needs a number, and this is {}", excerpt(value))),
+        _ => Err(no_number(value)),
     }
+}
+
+#[cold]
+fn no_number(value: RawBsonRef<'_>) -> String {
+    format!("needs a number, and this is {}", excerpt(value))
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bson::{Bson, Document, RawBsonRef, RawDocument};
 use foldhash::HashMap;
 use hvdf_common::plugin::{RollupOp, Summary};
-use hvdf_common::{Number, Refusal, Sample, catch_panic};
+use hvdf_common::{Number, Refusal, Sample, catch_panic, prefetch};
 
 use super::document::RollupDocument;
 use crate::excerpt::shortened;
@@ -33,6 +33,8 @@ pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[&Sample
     let Some(last) = samples.last().map(|sample| sample.position()) else {
         return Folded { changed: None, refused: Vec::new() };
     };
+    // They lie far apart, between those of other sources.
+    samples.iter().for_each(|sample| prefetch(sample.bytes()));
     let mut panicked = Vec::new();
     loop {
         let (mut pass, mut refused) = (Pass::new(fields, stored.clone()), Vec::new());

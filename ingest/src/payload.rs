@@ -15,6 +15,8 @@ use crate::budget::{Budget, Room};
 pub(crate) const REQUEST_BYTES: usize = 1024;
 /// How much is allocated on the word of a `Content-Length` alone.
 const TRUSTED_LENGTH_BYTES: usize = 1 << 20;
+/// Less is parsed in about a millisecond, and sooner by the thread that has it in its cache.
+const HEAVY_BYTES: usize = 256 << 10;
 const DRAIN_TIME: Duration = Duration::from_secs(2);
 const ENCODINGS: [&str; 4] = ["gzip", "x-gzip", "zstd", "deflate"];
 
@@ -73,7 +75,7 @@ impl Payload {
 
     /// Whether reading it may take long enough to hold up other requests.
     pub(crate) fn is_heavy(&self) -> bool {
-        self.bytes.len() > 16 << 10 || self.encoding.is_some()
+        self.bytes.len() > HEAVY_BYTES || self.encoding.is_some()
     }
 
     pub(crate) fn decompressed(self) -> Result<Bytes, Fault> {

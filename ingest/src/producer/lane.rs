@@ -1,20 +1,25 @@
-//! One partition's way into librdkafka. A quiet partition's record goes in at once, and a busy one's are gathered,
-//! since Kafka's time goes on requests rather than on bytes.
+//! One partition's way into librdkafka. A quiet partition's record goes in at once, and a busy one's are gathered until
+//! Kafka has answered for those before, since Kafka's time goes on requests rather than on bytes.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 /// An idempotent producer sends nothing more to a partition while this many records are unanswered, and librdkafka's
 /// thread spins for as long as it has others ready. It is `RD_KAFKA_IDEMP_MAX_INFLIGHT`.
 const MAX_UNANSWERED: usize = 5;
-/// How long items gather behind an unanswered record.
-const GATHER_TIME: Duration = Duration::from_millis(3);
+/// How long items gather behind an unanswered record, so that a distant Kafka still gets several requests at a time.
+const GATHER_TIME: Duration = Duration::from_millis(10);
 /// The longest that they wait for room, so that a slow Kafka does not put off the start of their time limit.
 const HOLD_TIME: Duration = Duration::from_millis(100);
 
-/// Each method hands items over in their order, by a `send` that tells how many answers will come.
-pub(super) struct Lane<T>(Mutex<State<T>>);
+/// Items are handed over in their order, by a `send` that tells how many answers will come.
+pub(super) struct Lane<T> {
+    state: Mutex<State<T>>,
+    /// The last answer has come, and items are held.
+    all_answered: Notify,
+}
 
 struct State<T> {
     unanswered: usize,
@@ -26,14 +31,17 @@ struct State<T> {
 
 impl<T> Lane<T> {
     pub(super) fn new() -> Self {
-        Self(Mutex::new(State { unanswered: 0, held: Vec::new(), is_busy: false }))
+        Self {
+            state: Mutex::new(State { unanswered: 0, held: Vec::new(), is_busy: false }),
+            all_answered: Notify::new(),
+        }
     }
 
-    /// Sends the item or holds it. On `true` it is the first that is held, and the caller is to try
-    /// [`release`](Self::release) until that succeeds.
+    /// Sends the item or holds it. On `true` it is the first that is held, and the caller is to run
+    /// [`gather`](Self::gather).
     #[must_use]
     pub(super) fn offer(&self, item: T, send: impl FnOnce(Vec<T>) -> usize) -> bool {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         if state.unanswered == 0 && state.held.is_empty() && !state.is_busy {
             state.unanswered = send(vec![item]);
             return false;
@@ -42,15 +50,28 @@ impl<T> Lane<T> {
         state.held.len() == 1
     }
 
+    /// Sends all that is held, once that is due.
+    pub(super) async fn gather(&self, send: impl Fn(Vec<T>) -> usize) {
+        let began = Instant::now();
+        // Requests that have arrived already go first, and so get their items in.
+        tokio::task::yield_now().await;
+        while !self.release(began.elapsed(), &send) {
+            tokio::time::timeout(GATHER_TIME, self.all_answered.notified()).await.ok();
+        }
+    }
+
     /// Takes note that one record was answered, for better or worse.
     pub(super) fn answered(&self) {
-        self.0.lock().unanswered -= 1;
+        let mut state = self.state.lock();
+        state.unanswered -= 1;
+        if state.unanswered == 0 && !state.held.is_empty() {
+            self.all_answered.notify_one();
+        }
     }
 
     /// Sends all that is held, if the first has `waited` long enough. Answers whether it did.
-    #[must_use]
-    pub(super) fn release(&self, waited: Duration, send: impl FnOnce(Vec<T>) -> usize) -> bool {
-        let mut state = self.0.lock();
+    fn release(&self, waited: Duration, send: impl FnOnce(Vec<T>) -> usize) -> bool {
+        let mut state = self.state.lock();
         let is_due = match state.unanswered {
             0 => true,
             1..MAX_UNANSWERED => waited >= GATHER_TIME,
@@ -67,6 +88,9 @@ impl<T> Lane<T> {
 #[cfg(test)]
 mod tests {
     use std::cell::RefCell;
+    use std::pin::pin;
+
+    use futures_util::FutureExt;
 
     use super::*;
 
@@ -88,5 +112,21 @@ mod tests {
         answer(1);
         assert!(!lane.offer(9, send));
         assert_eq!(sent.take(), [vec![1], vec![2, 3, 4, 5], vec![6, 7], vec![8], vec![9]]);
+    }
+
+    #[tokio::test]
+    async fn the_last_answer_ends_a_gathering_without_a_timer() {
+        let (lane, sent) = (Lane::new(), RefCell::new(Vec::new()));
+        let send = |items: Vec<u8>| {
+            sent.borrow_mut().push(items);
+            1
+        };
+        assert_eq!([1, 2, 3].map(|item| lane.offer(item, send)), [false, true, false]);
+        // Nothing here awaits, so the runtime's timers never fire.
+        let mut gathering = pin!(lane.gather(send).fuse());
+        (0..2).for_each(|_| _ = gathering.as_mut().now_or_never());
+        lane.answered();
+        gathering.now_or_never();
+        assert_eq!(sent.take(), [vec![1], vec![2, 3]]);
     }
 }

@@ -4,7 +4,7 @@ mod lane;
 mod parcel;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hvdf_common::kafka::{QuietContext, producer_config};
@@ -19,13 +19,13 @@ use rdkafka::message::{BorrowedHeaders, DeliveryResult, Message};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, ProducerContext};
 
 use self::lane::Lane;
-pub(crate) use self::parcel::{Content, Kind, Receipt, Undelivered};
+pub(crate) use self::parcel::{Content, Kind, RECORD_BYTES, Receipt, Undelivered};
 use self::parcel::{Parcel, Ticket};
 use crate::budget::Room;
 
 const TUNING: [(&str, &str); 9] = [
-    // The lanes do the gathering. This is for the records that one of them hands over together.
-    ("linger.ms", "0.1"),
+    // The lanes do the gathering. librdkafka would round any wait up to a millisecond.
+    ("linger.ms", "0"),
     // A larger record is sent from where it lies, without a second copy.
     ("message.copy.max.bytes", "4096"),
     // Below the time that a request waits, so that a record seldom arrives after its 503.
@@ -38,8 +38,6 @@ const TUNING: [(&str, &str); 9] = [
     ("queue.buffering.max.messages", "2147483647"),
     ("queue.buffering.max.kbytes", "2147483647"),
 ];
-/// A [`Lane`] that holds records is looked at on each tick of the timer, which rounds this up to its next millisecond.
-const TICK: Duration = Duration::from_micros(100);
 const POLL_TIME: Duration = Duration::from_millis(500);
 const FLUSH_TIME: Duration = Duration::from_secs(5);
 
@@ -80,19 +78,10 @@ impl Producer {
     pub(crate) fn send(self: &Arc<Self>, target: &Arc<Target>, content: Content, room: &Arc<Room>) -> Receipt {
         let (ticket, receipt) = Ticket::new(&content, room.clone());
         if target.lane.offer((content, ticket), |items| self.hand_over(target, items)) {
-            tokio::spawn(self.clone().gather(target.clone()));
+            let (producer, target) = (self.clone(), target.clone());
+            tokio::spawn(async move { target.lane.gather(|items| producer.hand_over(&target, items)).await });
         }
         receipt
-    }
-
-    async fn gather(self: Arc<Self>, target: Arc<Target>) {
-        let began = Instant::now();
-        loop {
-            tokio::time::sleep(TICK).await;
-            if target.lane.release(began.elapsed(), |items| self.hand_over(&target, items)) {
-                return;
-            }
-        }
     }
 
     /// Answers how many records librdkafka took. The receipts of any other have the reason.

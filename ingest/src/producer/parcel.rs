@@ -1,4 +1,4 @@
-//! What requests hand to the producer, and how small ones come to share a record.
+//! What requests hand to the producer, and how they come to share a record.
 
 use std::sync::Arc;
 
@@ -10,8 +10,9 @@ use tokio::sync::oneshot;
 
 use crate::budget::Room;
 
-/// Larger values gain too little from sharing a record to pay for the copy.
-const SHARED_BYTES: usize = 32 << 10;
+/// The most in one record; a larger sample goes alone. Changing this would change the parts of keyed requests that are
+/// being retried.
+pub(crate) const RECORD_BYTES: usize = 512 << 10;
 
 pub(crate) struct Content {
     pub(crate) value: Bytes,
@@ -77,7 +78,7 @@ pub(super) fn pack(items: Vec<(Content, Ticket)>) -> impl Iterator<Item = Parcel
         let (Content { value, kind }, ticket) = items.next()?;
         let (mut bytes, mut values, mut tickets) = (value.len(), vec![value], vec![ticket]);
         while let Some((next, ticket)) = items.next_if(|(next, _)| {
-            matches!((&kind, &next.kind), (Kind::Samples, Kind::Samples)) && bytes + next.value.len() <= SHARED_BYTES
+            matches!((&kind, &next.kind), (Kind::Samples, Kind::Samples)) && bytes + next.value.len() <= RECORD_BYTES
         }) {
             bytes += next.value.len();
             values.push(next.value);
@@ -120,12 +121,12 @@ mod tests {
     }
 
     #[test]
-    fn only_neighbouring_small_samples_share_a_record() {
+    fn only_neighbouring_samples_that_fit_share_a_record() {
         let (samples, own) = (|bytes| (vec![0; bytes], Kind::Samples), (vec![0; 4], Kind::Record(OwnedHeaders::new())));
         let (parcels, _) =
-            packed(vec![samples(1), samples(2), own, samples(8), samples(SHARED_BYTES - 8), samples(16)]);
+            packed(vec![samples(1), samples(2), own, samples(8), samples(RECORD_BYTES - 8), samples(16)]);
         let sizes: Vec<_> = parcels.iter().map(|parcel| (parcel.content.value.len(), parcel.tickets.len())).collect();
-        assert_eq!(sizes, [(3, 2), (4, 1), (SHARED_BYTES, 2), (16, 1)]);
+        assert_eq!(sizes, [(3, 2), (4, 1), (RECORD_BYTES, 2), (16, 1)]);
     }
 
     #[test]

@@ -7,13 +7,10 @@ use bytes::Bytes;
 use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
 
 use super::batch::{Batch, Entry};
-use crate::producer::{Content, Kind};
+use crate::producer::{Content, Kind, RECORD_BYTES};
 use crate::publish::Outgoing;
 use crate::topics::Topic;
 use crate::wait::Writing;
-
-/// A larger sample goes alone. Changing this would change the parts of keyed requests that are being retried.
-const RECORD_BYTES: usize = 512 << 10;
 
 /// A waiting request with fewer samples is stored at once. Larger ones are worth gathering into one write.
 const AWAITED_SAMPLES: usize = 100;
@@ -37,7 +34,6 @@ pub(super) fn writing(samples: usize) -> Writing {
 pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Vec<Outgoing>, Vec<Contents>) {
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
     let (mut records, mut contents) = (Vec::new(), Vec::new());
-    // A dead letter is traced back, and a copy is told, by a record that is the request's own.
     let own_headers = |part: &Option<String>| {
         let mut headers = Headers::new(Encoding::own(SAMPLES_FORMAT));
         (headers.part, headers.awaited) = (part.clone(), waits && writing(batch.entries.len()) == Writing::AtOnce);
@@ -47,7 +43,9 @@ pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Ve
         let (channel, partition) = lane[0].0;
         for (number, run) in runs(lane, &batch.entries).enumerate() {
             let part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
-            let kind = if waits || part.is_some() { own_headers(&part) } else { Kind::Samples };
+            // A dead letter is traced back, a copy is told, and a backlog is counted by records that are a request's own.
+            let is_own = waits || part.is_some() || topics[channel as usize].channel.max_backlog.is_some();
+            let kind = if is_own { own_headers(&part) } else { Kind::Samples };
             let content = Content { value: value(batch, run), kind };
             records.push(Outgoing { topic: topics[channel as usize].clone(), partition: partition as i32, content });
             if waits {

@@ -128,13 +128,24 @@ fn large_samples_are_stored_up_to_the_limit() {
     assert_eq!(published(&bed, "c"), before);
 }
 
+const CLIENTS: i64 = 16;
+const REQUESTS: i64 = 40;
+
 #[test]
-fn small_requests_share_records_and_each_client_keeps_its_order() {
-    const CLIENTS: i64 = 16;
-    const REQUESTS: i64 = 40;
+fn requests_that_arrive_together_share_records_and_each_client_keeps_its_order() {
+    assert!(records_of_many_clients("{topic: {partitions: 1}}") < CLIENTS * REQUESTS);
+}
+
+#[test]
+fn each_request_counts_towards_max_backlog() {
+    assert_eq!(records_of_many_clients("{topic: {partitions: 1}, max_backlog: 100000}"), CLIENTS * REQUESTS);
+}
+
+/// Sends one sample a request from each client, checks what is stored, and answers how many records that took.
+fn records_of_many_clients(config: &str) -> i64 {
     let bed = Bed::new();
     let server = bed.server();
-    server.put(&bed.path("c/config"), "{topic: {partitions: 1}}").expect(204);
+    server.put(&bed.path("c/config"), config).expect(204);
     let (http, data): (&Http, _) = (&server, bed.path("c/data?wait=false"));
     let post = |client: i64, v: i64| http.post(&data, json!({"ts": 1, "source": client, "data": {"v": v}})).expect(200);
     let answers = std::thread::scope(|scope| {
@@ -143,10 +154,10 @@ fn small_requests_share_records_and_each_client_keeps_its_order() {
         clients.into_iter().map(|client| client.join().unwrap()).collect::<Vec<_>>()
     });
     bed.await_count("c", (CLIENTS * REQUESTS) as u64);
-    assert!(published(&bed, "c") < CLIENTS * REQUESTS);
     for (client, ids) in answers.iter().enumerate() {
         let stored = server.get(&bed.path(&format!("c/data?order=asc&source={client}"))).expect(200).array();
         assert!(stored.iter().map(|sample| &sample["_id"]).eq(ids.iter().map(|id| &id[0]["$oid"])));
         assert!(stored.iter().map(|sample| sample["data"]["v"].as_i64().unwrap()).eq(0..REQUESTS));
     }
+    published(&bed, "c")
 }

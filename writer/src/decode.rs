@@ -7,7 +7,7 @@ use bytes::Bytes;
 use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding, Headers, SAMPLES_FORMAT};
 use hvdf_common::store::DeadLetter;
 use hvdf_common::{PartitionId, Position, Sample, Timestamp, prefetch, read_limits};
-use hvdf_formats::{Fault, Parsed, ReadOptions, decompress, read_samples};
+use hvdf_formats::{Fault, Parsed, ReadOptions, SampleReader, decompress, read_samples};
 use hvdf_runtime::settings::Settings;
 
 use crate::consume::Record;
@@ -63,7 +63,7 @@ impl Decoded {
 
 /// Reads records until they end, or what was read of them takes `most_bytes`.
 pub(crate) fn batch(records: &[Record], partition: PartitionId, rules: &Rules, most_bytes: usize) -> Decoded {
-    let mut decoded = Decoded::default();
+    let (mut decoded, mut json) = (Decoded::default(), SampleReader::new(&rules.json));
     decoded.samples.reserve(records.iter().map(Record::samples).sum());
     for record in records {
         if decoded.bytes >= most_bytes {
@@ -71,7 +71,9 @@ pub(crate) fn batch(records: &[Record], partition: PartitionId, rules: &Rules, m
         }
         let position = Position { partition, offset: record.offset, index: 0 };
         let read = match record.headers.as_ref().and_then(|headers| headers.encoding.format.as_deref()) {
-            None => read_direct(record, position, rules, &mut decoded).map_err(|fault| fault.to_string()),
+            None => parse(record, rules, &mut json)
+                .map(|parsed| add_direct(record, position, parsed, &mut decoded))
+                .map_err(|fault| fault.to_string()),
             Some(SAMPLES_FORMAT) => cut_own(&record.value, position, &mut decoded),
             Some(DELETE_FORMAT) => bson::deserialize_from_slice(&record.value)
                 .map(|delete| decoded.deletes.push((position, delete)))
@@ -102,7 +104,7 @@ pub(crate) fn count_own(headers: &Headers, value: &[u8]) -> Option<u32> {
 
 /// How many samples a direct producer's record holds.
 pub(crate) fn count(record: &Record, rules: &Rules) -> u32 {
-    parse(record, rules).map_or(1, |parsed| parsed.samples.len() as u32)
+    parse(record, rules, &mut SampleReader::new(&rules.json)).map_or(1, |parsed| parsed.samples.len() as u32)
 }
 
 pub(crate) fn arrival_ms(record: &Record) -> i64 {
@@ -139,7 +141,8 @@ fn cut_own(value: &Bytes, first: Position, decoded: &mut Decoded) -> Result<(), 
     Ok(())
 }
 
-fn parse(record: &Record, rules: &Rules) -> Result<Parsed, Fault> {
+/// `json` reads the records that need no other options than those of the rules.
+fn parse(record: &Record, rules: &Rules, json: &mut SampleReader) -> Result<Parsed, Fault> {
     let encoding = record.headers.as_ref().map(|headers| &headers.encoding);
     let named = encoding.and_then(|encoding| encoding.content_type.as_deref()).map(ReadOptions::from_content_type);
     let named = named.transpose()?.map(|mut options| {
@@ -148,17 +151,21 @@ fn parse(record: &Record, rules: &Rules) -> Result<Parsed, Fault> {
     });
     let compression = encoding.and_then(|encoding| encoding.content_encoding.as_deref());
     let expanded = compression.map(|name| decompress(name, &record.value, rules.body_bytes)).transpose()?;
-    // A producer may set any timestamp. One that cannot be a `ts` fails only the samples that would need it.
-    let arrival = Timestamp::new(arrival_ms(record)).ok();
-    let mut options = named.map_or(std::borrow::Cow::Borrowed(&rules.json), std::borrow::Cow::Owned);
-    if arrival.is_none() {
-        options.to_mut().require_ts = true;
+    let input = expanded.as_deref().unwrap_or(&record.value);
+    match (named, Timestamp::new(arrival_ms(record))) {
+        (None, Ok(arrival)) => json.read(input, arrival),
+        (Some(options), Ok(arrival)) => read_samples(input, &options, arrival),
+        // A producer may set any timestamp. One that cannot be a `ts` fails only the samples that would need it.
+        (named, Err(_)) => {
+            let mut options = named.unwrap_or_else(|| rules.json.clone());
+            options.require_ts = true;
+            read_samples(input, &options, Timestamp::MIN)
+        }
     }
-    read_samples(expanded.as_deref().unwrap_or(&record.value), &options, arrival.unwrap_or(Timestamp::MIN))
 }
 
-fn read_direct(record: &Record, first: Position, rules: &Rules, decoded: &mut Decoded) -> Result<(), Fault> {
-    let Parsed { mut bytes, samples, rejects, .. } = parse(record, rules)?;
+fn add_direct(record: &Record, first: Position, parsed: Parsed, decoded: &mut Decoded) {
+    let Parsed { mut bytes, samples, rejects, .. } = parsed;
     for sample in &samples {
         Sample::stamp_id(&mut bytes[sample.range.clone()], Position { index: sample.index, ..first }.unique());
     }
@@ -173,7 +180,6 @@ fn read_direct(record: &Record, first: Position, rules: &Rules, decoded: &mut De
         let position = Position { index: reject.index, ..first };
         decoded.refuse(record, position, &reject.fault.to_string(), &reject.input, alone);
     }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -20,5 +20,5 @@ pub use compression::decompress;
 pub use fault::{Fault, FaultKind};
 pub use options::{Format, Limits, ReadOptions};
 pub use parsed::{Parsed, ParsedSample, Reject};
-pub use reading::read_samples;
+pub use reading::{SampleReader, read_samples};
 pub use time::timestamp::Timestamp;

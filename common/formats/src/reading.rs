@@ -6,7 +6,7 @@
 
 use crate::element::{self, tag};
 use crate::fault::{Place, Problem, Step};
-use crate::json::JsonSamples;
+use crate::json::{JsonSamples, Learned};
 use crate::table::{MarksSeen, TableSamples};
 use crate::time::TimeConventions;
 use crate::{Fault, Format, Parsed, ParsedSample, ReadOptions, Reject, Timestamp, line_protocol, text};
@@ -24,18 +24,47 @@ const PARSED_FLOOR_BYTES: usize = 256 << 20;
 ///
 /// A bad sample becomes a [`Reject`] and leaves its neighbours alone. An error means that nothing can be used.
 pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> Result<Parsed, Fault> {
-    options.check()?;
-    let text = text::decode_body(input, options)?;
-    let (mut conventions, mut rejects_doubts) = (Conventions::default(), false);
-    loop {
-        let mut reading = Reading::new(options, arrival, conventions);
-        reading.rejects_doubts = rejects_doubts;
-        reading.begin_window(text.len());
-        Reader::new(options).read(&text, true, &mut reading)?;
-        match reading.second_thoughts(conventions) {
-            Ok(None) => return Ok(reading.parsed),
-            Ok(Some(learned)) => conventions = learned,
-            Err(_unsettled) => rejects_doubts = true,
+    SampleReader::new(options).read(input, arrival)
+}
+
+/// Reads input after input, each to the same result as [`read_samples`]. It is faster where they are small and alike.
+pub struct SampleReader<'a> {
+    options: &'a ReadOptions,
+    learned: Learned,
+}
+
+impl<'a> SampleReader<'a> {
+    pub fn new(options: &'a ReadOptions) -> Self {
+        Self { options, learned: Learned::default() }
+    }
+
+    /// Reads every sample of `input`. One without a time gets `arrival`.
+    pub fn read(&mut self, input: &[u8], arrival: Timestamp) -> Result<Parsed, Fault> {
+        self.options.check()?;
+        let text = text::decode_body(input, self.options)?;
+        let (mut conventions, mut rejects_doubts) = (Conventions::default(), false);
+        loop {
+            let mut reading = Reading::new(self.options, arrival, conventions);
+            reading.rejects_doubts = rejects_doubts;
+            reading.begin_window(text.len());
+            self.pass(&text, &mut reading)?;
+            match reading.second_thoughts(conventions) {
+                Ok(None) => return Ok(reading.parsed),
+                Ok(Some(learned)) => conventions = learned,
+                Err(_unsettled) => rejects_doubts = true,
+            }
+        }
+    }
+
+    fn pass(&mut self, text: &[u8], reading: &mut Reading) -> Result<usize, Fault> {
+        match Reader::new(self.options) {
+            Reader::Json(mut json) => {
+                json.learned = std::mem::take(&mut self.learned);
+                let outcome = json.read(text, true, reading);
+                self.learned = json.learned;
+                outcome
+            }
+            mut other => other.read(text, true, reading),
         }
     }
 }

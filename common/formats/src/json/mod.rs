@@ -16,7 +16,7 @@ use bson::{Bson, RawDocument};
 use crate::element;
 use crate::fault::{Place, Step};
 use crate::{Fault, FaultKind, Limits};
-pub(crate) use samples::JsonSamples;
+pub(crate) use samples::{JsonSamples, Learned};
 use scanner::Scanner;
 pub(crate) use values::check_root_value;
 use values::{Rules, Values};

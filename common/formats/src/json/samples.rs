@@ -14,7 +14,7 @@ use crate::{Fault, FaultKind, Format, ReadOptions};
 /// A token that a window cuts short fails no further than this from the window's end.
 const LONGEST_TOKEN_BYTES: usize = 32;
 /// Learning a shape costs as much as reading a few samples. So it is done for one in this many of those that have
-/// another, and only where the input has room for a few more.
+/// another, and for the first only where the input has room for a few more.
 const MISSES_A_SHAPE: u32 = 32;
 const SAMPLES_WORTH_A_SHAPE: usize = 8;
 
@@ -36,6 +36,12 @@ pub(crate) struct JsonSamples {
     /// Whether an earlier window had one sample a line. The last may hold too few lines to tell.
     was_by_line: Option<bool>,
     has_seen_source_field: bool,
+    pub(crate) learned: Learned,
+}
+
+/// What speeds up further samples under the same options, in this input or another.
+#[derive(Default)]
+pub(crate) struct Learned {
     shape: Option<Shape>,
     /// The samples that did not have the shape of their time.
     misses: u32,
@@ -175,18 +181,19 @@ impl JsonSamples {
 
     #[inline]
     fn read_root(&mut self, scanner: &mut Scanner, reading: &mut Reading) -> Step<Written> {
-        if let Some(written) = self.shape.as_ref().and_then(|shape| root::read_shaped(shape, scanner, reading)) {
+        let Learned { shape, misses } = &mut self.learned;
+        if let Some(written) = shape.as_ref().and_then(|shape| root::read_shaped(shape, scanner, reading)) {
             return Ok(written);
         }
         let start = *scanner;
         let written = root::read(scanner, reading)?;
-        if self.misses.is_multiple_of(MISSES_A_SHAPE)
-            && scanner.rest().len() / SAMPLES_WORTH_A_SHAPE >= scanner.at - start.at
+        if misses.is_multiple_of(MISSES_A_SHAPE)
+            && (*misses > 0 || scanner.rest().len() / SAMPLES_WORTH_A_SHAPE >= scanner.at - start.at)
             && !root::has_flat_records(reading.options)
         {
-            self.shape = Shape::of(start, Rules::of(&reading.options.limits));
+            *shape = Shape::of(start, Rules::of(&reading.options.limits));
         }
-        self.misses = self.misses.wrapping_add(1);
+        *misses = misses.wrapping_add(1);
         Ok(written)
     }
 

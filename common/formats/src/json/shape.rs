@@ -47,8 +47,11 @@ impl Piece {
     /// Moves past the piece's text and appends its BSON, if the text is there.
     #[inline]
     pub(super) fn take(&self, scanner: &mut Scanner, out: &mut Vec<u8>) -> bool {
-        let Some(block) = scanner.rest().first_chunk() else { return false };
-        let [head, tail] = words(block);
+        let [head, tail] = match scanner.rest().first_chunk() {
+            Some(block) => words(block),
+            None if scanner.rest().len() >= self.text_bytes => words(&padded(scanner.rest())),
+            None => return false,
+        };
         if (head ^ self.text[0]) & self.mask[0] | (tail ^ self.text[1]) & self.mask[1] != 0 {
             return false;
         }
@@ -58,11 +61,17 @@ impl Piece {
     }
 
     fn new(text: &[u8], bson: &[u8], then: Then) -> Self {
-        let block = |bytes: &[u8]| std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0));
-        let mask = words(&block(&[0xFF; BLOCK_BYTES][..text.len()]));
+        let mask = words(&padded(&[0xFF; BLOCK_BYTES][..text.len()]));
         let (text_bytes, bson_bytes) = (text.len(), bson.len());
-        Self { text: words(&block(text)), mask, bson: block(bson), text_bytes, bson_bytes, then }
+        Self { text: words(&padded(text)), mask, bson: padded(bson), text_bytes, bson_bytes, then }
     }
+}
+
+/// Up to a block of bytes, and zeros after them.
+fn padded(bytes: &[u8]) -> [u8; BLOCK_BYTES] {
+    let mut block = [0; BLOCK_BYTES];
+    block[..bytes.len()].copy_from_slice(bytes);
+    block
 }
 
 #[inline]

@@ -1,7 +1,7 @@
 //! What must hold for any input at all. The property tests and the fuzz targets both check these.
 
 use bson::{Document, RawDocument};
-use hvdf_formats::{Parsed, ReadOptions, Timestamp, json, read_samples};
+use hvdf_formats::{Parsed, ReadOptions, SampleReader, Timestamp, json, read_samples};
 
 /// Reads `input`, and checks that whatever is accepted is well-formed BSON that survives the way through JSON.
 pub(crate) fn check_samples(input: &[u8], options: &ReadOptions) {
@@ -38,6 +38,14 @@ pub(crate) fn check_after_shape(first: &str, second: &[u8], options: &ReadOption
         Ok::<_, String>((parsed.bytes[parsed.samples[0].range.end..].to_vec(), samples, rejects))
     });
     assert_eq!(shaped, unshaped, "after {first}");
+
+    // The same where `second` is an input of its own, whole or cut short.
+    let mut reader = SampleReader::new(options);
+    reader.read((first.to_owned() + &" ".repeat(10 * first.len() + 64)).as_bytes(), Timestamp::MIN).unwrap();
+    for input in [second, &second[..second.len().saturating_sub(1)]] {
+        let (carried, fresh) = (reader.read(input, Timestamp::MIN), read_samples(input, options, Timestamp::MIN));
+        assert_eq!(format!("{carried:?}"), format!("{fresh:?}"), "after the input {first}");
+    }
 }
 
 /// Checks that what `serde_json` takes for strict JSON has the same value here, unless a stated rule refuses it.

@@ -141,8 +141,8 @@ fn failpoint() {
 
     static FATAL: LazyLock<Option<u64>> =
         LazyLock::new(|| std::env::var("FAILPOINT").ok()?.strip_prefix("before-progress:")?.parse().ok());
-    static BATCHES: AtomicU64 = AtomicU64::new(0);
-    if *FATAL == Some(BATCHES.fetch_add(1, Ordering::Relaxed) + 1) {
+    static ROUNDS: AtomicU64 = AtomicU64::new(0);
+    if *FATAL == Some(ROUNDS.fetch_add(1, Ordering::Relaxed) + 1) {
         let _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL);
     }
 }

@@ -1,6 +1,6 @@
 //! What the fuzz targets run. The checks are those of the property tests.
 
-#[path = "../../common/formats/tests/formats/invariants.rs"]
+#[path = "../../base/formats/tests/formats/invariants.rs"]
 mod invariants;
 
 use hvdf_formats::stream::Survey;

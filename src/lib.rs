@@ -21,8 +21,8 @@ mod simulator;
 pub use app::App;
 pub use async_trait::async_trait;
 pub use hvdf_common::channel::Channel;
+pub use hvdf_common::mongo::{Slice, WriteError, Written};
 pub use hvdf_common::record::Delete;
-pub use hvdf_common::store::{Slice, WriteError, Written};
 pub use hvdf_common::{
     ChannelKey, ChannelName, FeedName, Outage, PartitionId, Period, Position, Refusal, Sample, SliceId, Timestamp,
     TopicId, plugin,

@@ -10,8 +10,8 @@ use serde_json::Value;
 
 use crate::channel::{Channel, ConfigError, Origin, build};
 use crate::health::DatabaseCheck;
+use crate::mongo::{Calls, CatalogCache, CatalogEntry, MongoDb};
 use crate::plugin::{Findings, Registry, Setup, Slot};
-use crate::store::{Calls, ChannelRecord, Directory, Store};
 use crate::{ChannelKey, NameError, TopicName};
 
 #[derive(Clone)]
@@ -20,10 +20,10 @@ pub struct Context(Arc<Shared>);
 struct Shared {
     settings: Arc<Settings>,
     registry: Arc<Registry>,
-    store: Store,
+    mongo: MongoDb,
     calls: Calls,
     own_databases: [String; 2],
-    directory: OnceLock<Directory>,
+    catalog: OnceLock<CatalogCache>,
     built: RwLock<HashMap<ChannelKey, Built>>,
 }
 
@@ -37,21 +37,21 @@ impl Context {
     /// Succeeds also while MongoDB is down: connections are made on first use.
     pub async fn new(settings: Arc<Settings>, registry: Arc<Registry>) -> anyhow::Result<Self> {
         let (feeds, recovery) = (settings.feeds_store(), settings.recovery_store());
-        let store = Store::connect(&feeds).await?;
+        let mongo = MongoDb::connect(&feeds).await?;
         let shared = (&feeds.uri, &feeds.database) == (&recovery.uri, &recovery.database);
-        let recovery = if shared { store.clone() } else { Store::connect(&recovery).await? };
+        let recovery = if shared { mongo.clone() } else { MongoDb::connect(&recovery).await? };
         let calls = Calls::new(&recovery, &settings.services.async_service.recovery_collection_name);
-        let (directory, built) = (OnceLock::new(), RwLock::default());
-        let own_databases = [feeds.database, recovery.records_name().to_owned()];
-        Ok(Self(Arc::new(Shared { settings, registry, store, calls, own_databases, directory, built })))
+        let (catalog, built) = (OnceLock::new(), RwLock::default());
+        let own_databases = [feeds.database, recovery.metadata_name().to_owned()];
+        Ok(Self(Arc::new(Shared { settings, registry, mongo, calls, own_databases, catalog, built })))
     }
 
     pub fn settings(&self) -> &Settings {
         &self.0.settings
     }
 
-    pub fn store(&self) -> &Store {
-        &self.0.store
+    pub fn mongo(&self) -> &MongoDb {
+        &self.0.mongo
     }
 
     /// The recovery collection.
@@ -60,13 +60,13 @@ impl Context {
     }
 
     /// Every channel's record, in memory. The first call starts the task that keeps it fresh.
-    pub fn directory(&self) -> &Directory {
-        self.0.directory.get_or_init(|| Directory::start(self.0.store.clone()))
+    pub fn catalog(&self) -> &CatalogCache {
+        self.0.catalog.get_or_init(|| CatalogCache::start(self.0.mongo.clone()))
     }
 
     /// The health check named `database`.
     pub fn database_check(&self) -> Arc<dyn HealthCheck> {
-        Arc::new(DatabaseCheck(self.0.store.clone()))
+        Arc::new(DatabaseCheck(self.0.mongo.clone()))
     }
 
     /// Checks the names in a request.
@@ -102,7 +102,7 @@ impl Context {
 
     /// The channel that a record describes, built once for each configuration. An `Err` means that not even its
     /// slicing and storage can be built here; see also [`Channel::unbuilt`].
-    pub fn channel(&self, record: &ChannelRecord) -> Result<Arc<Channel>, ConfigError> {
+    pub fn channel(&self, record: &CatalogEntry) -> Result<Arc<Channel>, ConfigError> {
         let origin = if record.from_original { Origin::Original } else { Origin::Stored };
         let current = |built: &&Built| built.config == record.config && built.origin == origin;
         if let Some(built) = self.0.built.read().get(&record.key).filter(current) {

@@ -4,9 +4,9 @@ use async_trait::async_trait;
 use hvdf_runtime::HealthCheck;
 
 use crate::kafka::Inspector;
-use crate::store::Store;
+use crate::mongo::MongoDb;
 
-pub(crate) struct DatabaseCheck(pub(crate) Store);
+pub(crate) struct DatabaseCheck(pub(crate) MongoDb);
 
 #[async_trait]
 impl HealthCheck for DatabaseCheck {
@@ -15,9 +15,9 @@ impl HealthCheck for DatabaseCheck {
     }
 
     async fn check(&self) -> Result<(), String> {
-        let store = self.0.clone();
+        let mongo = self.0.clone();
         // Spawned, because the caller may give up on it, and the driver's futures must not be dropped midway.
-        let probe = tokio::spawn(async move { store.probe().await });
+        let probe = tokio::spawn(async move { mongo.probe().await });
         probe.await.map_err(|error| error.to_string())?.map_err(|outage| outage.to_string())
     }
 }

@@ -9,6 +9,7 @@ mod equality;
 mod field;
 mod health;
 pub mod kafka;
+pub mod mongo;
 mod names;
 mod number;
 mod outage;
@@ -18,7 +19,6 @@ mod position;
 pub mod record;
 mod sample;
 mod slice_id;
-pub mod store;
 mod topic;
 
 pub use cache::prefetch;

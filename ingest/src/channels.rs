@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hvdf_common::channel::Channel;
-use hvdf_common::store::ChannelRecord;
+use hvdf_common::mongo::CatalogEntry;
 use hvdf_common::{ChannelKey, Context};
 use hvdf_runtime::settings::Ack;
 use hvdf_runtime::{ApiError, ErrorKind};
@@ -17,23 +17,23 @@ const RELOAD_PATIENCE: Duration = Duration::from_millis(500);
 impl Ingest {
     /// A channel that takes writes now.
     pub(crate) async fn channel(&self, key: &ChannelKey) -> Result<Arc<Channel>, ApiError> {
-        let directory = self.context.directory();
-        if !directory.is_loaded() {
-            Box::pin(self.await_directory()).await?;
+        let catalog = self.context.catalog();
+        if !catalog.is_loaded() {
+            Box::pin(self.await_catalog()).await?;
         }
         if let Ok(channel) = self.channel_in_memory(key) {
             return Ok(channel);
         }
         if let Ok(permit) = self.reloads.clone().try_acquire_owned() {
-            let (directory, key) = (directory.clone(), key.clone());
-            let reload = tokio::spawn(async move { (directory.reload(&key).await, permit) });
+            let (catalog, key) = (catalog.clone(), key.clone());
+            let reload = tokio::spawn(async move { (catalog.reload(&key).await, permit) });
             tokio::time::timeout(RELOAD_PATIENCE, reload).await.ok();
         }
         self.channel_in_memory(key)
     }
 
-    pub(crate) async fn await_directory(&self) -> Result<(), ApiError> {
-        let loaded = tokio::time::timeout(FIRST_LOAD_PATIENCE, self.context.directory().loaded()).await;
+    pub(crate) async fn await_catalog(&self) -> Result<(), ApiError> {
+        let loaded = tokio::time::timeout(FIRST_LOAD_PATIENCE, self.context.catalog().loaded()).await;
         let message = "MongoDB has not been reached since the start, so the channels' configurations are unknown";
         loaded.map_err(|_| ApiError::new(ErrorKind::CannotConnect, message))
     }
@@ -44,13 +44,13 @@ impl Ingest {
     }
 
     fn channel_in_memory(&self, key: &ChannelKey) -> Result<Arc<Channel>, ApiError> {
-        match self.context.directory().get(key) {
+        match self.context.catalog().get(key) {
             Some(record) => self.channel_of(&record),
-            None => self.channel_of(&ChannelRecord::blank(key.clone())),
+            None => self.channel_of(&CatalogEntry::blank(key.clone())),
         }
     }
 
-    fn channel_of(&self, record: &ChannelRecord) -> Result<Arc<Channel>, ApiError> {
+    fn channel_of(&self, record: &CatalogEntry) -> Result<Arc<Channel>, ApiError> {
         let key = &record.key;
         refuse_if_marked(record)?;
         if record.config.is_none() && !self.context.settings().services.channel_service.allow_unconfigured_channels {
@@ -67,10 +67,10 @@ impl Ingest {
     }
 }
 
-pub(crate) fn refuse_if_marked(record: &ChannelRecord) -> Result<(), ApiError> {
+pub(crate) fn refuse_if_marked(record: &CatalogEntry) -> Result<(), ApiError> {
     let (kind, state) = match record {
-        ChannelRecord { deleting: false, .. } => return Ok(()),
-        ChannelRecord { resizing: true, .. } => (ErrorKind::Overloaded, "its number of partitions is being changed"),
+        CatalogEntry { deleting: false, .. } => return Ok(()),
+        CatalogEntry { resizing: true, .. } => (ErrorKind::Overloaded, "its number of partitions is being changed"),
         _ => (ErrorKind::Conflict, "it is being deleted, and can be used again after that"),
     };
     Err(ApiError::new(kind, format!("channel {}: {state}", record.key)))
@@ -78,9 +78,9 @@ pub(crate) fn refuse_if_marked(record: &ChannelRecord) -> Result<(), ApiError> {
 
 /// Builds every configured channel, so that no first request pays for it and faults show at the start.
 pub(crate) async fn preload(context: Context) {
-    context.directory().loaded().await;
+    context.catalog().loaded().await;
     let build_all = move || {
-        let records = context.directory().all();
+        let records = context.catalog().all();
         let configured: Vec<_> = records.iter().filter(|record| record.config.is_some()).collect();
         for record in &configured {
             let faults = context.channel(record).map_or_else(|error| error.messages(), |built| built.unbuilt.clone());

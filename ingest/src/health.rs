@@ -14,14 +14,10 @@ impl HealthCheck for DatabaseCheck {
 
     async fn check(&self) -> Result<(), String> {
         self.0.database_check().check().await?;
-        if self.0.directory().is_loaded() {
-            Ok(())
-        } else {
-            Err("the channels' configurations are not read yet".into())
-        }
+        if self.0.catalog().is_loaded() { Ok(()) } else { Err("the channels' configurations are not read yet".into()) }
     }
 
     fn affects_readiness(&self) -> bool {
-        !self.0.directory().is_loaded()
+        !self.0.catalog().is_loaded()
     }
 }

@@ -64,7 +64,7 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
         budget: Budget::new(settings.ingest.in_flight_mib.saturating_mul(1 << 20)),
         topics: Topics::new(&context, producer.clone()).context("cannot make a Kafka client")?,
         producer: producer.clone(),
-        poller: Poller::start(context.store().clone()),
+        poller: Poller::start(context.mongo().clone()),
         uniques: UniqueCounter::new(),
         cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(2, usize::from).max(2))),
         reloads: Arc::new(Semaphore::new(RELOADS_AT_ONCE)),

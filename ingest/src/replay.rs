@@ -7,8 +7,8 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use hvdf_common::channel::Channel;
 use hvdf_common::kafka::max_record_bytes;
+use hvdf_common::mongo::DeadLetter;
 use hvdf_common::record::Headers;
-use hvdf_common::store::DeadLetter;
 use hvdf_common::{ChannelKey, Outage, Position};
 use hvdf_runtime::{ApiError, ErrorKind};
 use serde::Serialize;
@@ -38,7 +38,7 @@ pub(crate) struct Replayed {
 
 impl Ingest {
     pub(crate) async fn replay_one(&self, channel: &Arc<Channel>, position: Position) -> Result<Replayed, ApiError> {
-        let Some(letter) = self.context.store().dead_letter(&channel.key, position).await? else {
+        let Some(letter) = self.context.mongo().dead_letter(&channel.key, position).await? else {
             let message = format!("id: the channel {} has no dead letter {position}", channel.key);
             return Err(ApiError::new(ErrorKind::NotFound, message));
         };
@@ -70,7 +70,7 @@ impl Ingest {
     }
 
     async fn page_of_letters(&self, key: &ChannelKey, after: Option<Position>) -> Result<Vec<DeadLetter>, Outage> {
-        let mut letters = self.context.store().dead_letters(key, after, PAGE_LETTERS).await?;
+        let mut letters = self.context.mongo().dead_letters(key, after, PAGE_LETTERS).await?;
         let (mut page, mut bytes) = (Vec::new(), 0);
         while bytes < PAGE_BYTES
             && let Some(letter) = letters.try_next().await?

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
-use hvdf_common::store::Store;
+use hvdf_common::mongo::MongoDb;
 use hvdf_common::{ChannelKey, PartitionId};
 use tokio::sync::{mpsc, oneshot};
 
@@ -90,9 +90,9 @@ impl Ingest {
 
 impl Poller {
     /// The task ends when the poller is dropped.
-    pub(crate) fn start(store: Store) -> Self {
+    pub(crate) fn start(mongo: MongoDb) -> Self {
         let (sender, arrivals) = mpsc::channel(QUEUE_LENGTH);
-        tokio::spawn(poll(store, arrivals));
+        tokio::spawn(poll(mongo, arrivals));
         Self(sender)
     }
 }
@@ -104,7 +104,7 @@ impl Waiter {
     }
 }
 
-async fn poll(store: Store, mut arrivals: mpsc::Receiver<Waiter>) {
+async fn poll(mongo: MongoDb, mut arrivals: mpsc::Receiver<Waiter>) {
     let mut waiters: Vec<Waiter> = Vec::new();
     loop {
         let mut due = waiters.iter().map(Waiter::next_look).min();
@@ -116,22 +116,22 @@ async fn poll(store: Store, mut arrivals: mpsc::Receiver<Waiter>) {
             waiters.push(waiter);
         }
         waiters.retain(|waiter| !waiter.stored.is_closed());
-        let progress = read_progress(&store, &waiters).await;
+        let progress = read_progress(&mongo, &waiters).await;
         for waiter in &mut waiters {
             waiter.pending.retain(|partition, last| progress.get(partition).is_none_or(|next| next <= last));
         }
         let done: Vec<_> = waiters.extract_if(.., |waiter| waiter.pending.is_empty()).collect();
         if !done.is_empty() {
-            tokio::spawn(answer(store.clone(), done));
+            tokio::spawn(answer(mongo.clone(), done));
         }
     }
 }
 
 /// One look at each channel's dead letters mostly spares each waiter a search for its own.
-async fn answer(store: Store, waiters: Vec<Waiter>) {
+async fn answer(mongo: MongoDb, waiters: Vec<Waiter>) {
     let channels: BTreeSet<_> = waiters.iter().flat_map(|waiter| &waiter.channels).cloned().collect();
-    let store = &store;
-    let if_clean = |key| async move { matches!(store.has_letters(&key).await, Ok(false)).then_some(key) };
+    let mongo = &mongo;
+    let if_clean = |key| async move { matches!(mongo.has_letters(&key).await, Ok(false)).then_some(key) };
     let clean: Vec<_> = stream::iter(channels).map(if_clean).buffer_unordered(LOOKS_AT_ONCE).collect().await;
     let clean: BTreeSet<_> = clean.into_iter().flatten().collect();
     for Waiter { channels, stored, .. } in waiters {
@@ -140,13 +140,13 @@ async fn answer(store: Store, waiters: Vec<Waiter>) {
 }
 
 /// What cannot be read now is left out, and read again in the next round.
-async fn read_progress(store: &Store, waiters: &[Waiter]) -> HashMap<Partition, i64> {
+async fn read_progress(mongo: &MongoDb, waiters: &[Waiter]) -> HashMap<Partition, i64> {
     let mut partitions: Vec<_> = waiters.iter().flat_map(|waiter| waiter.pending.keys()).cloned().collect();
     partitions.sort_unstable();
     partitions.dedup();
     let mut progress = HashMap::new();
     for chunk in partitions.chunks(PARTITIONS_A_READ) {
-        let found = store.progress_of(chunk).await.unwrap_or_default();
+        let found = mongo.progress_of(chunk).await.unwrap_or_default();
         progress.extend(chunk.iter().zip(found).filter_map(|(partition, next)| Some((partition.clone(), next?))));
     }
     progress

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use hvdf_common::Outage;
-use hvdf_common::store::error_code;
+use hvdf_common::mongo::error_code;
 use hvdf_runtime::{ApiError, ErrorKind};
 use mongodb::error::ErrorKind as DriverError;
 

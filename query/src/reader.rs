@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hvdf_common::channel::Channel;
-use hvdf_common::store::{ChannelRecord, Store};
+use hvdf_common::mongo::{CatalogEntry, MongoDb};
 use hvdf_common::{ChannelKey, Context};
 use hvdf_runtime::{ApiError, ErrorKind};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -39,8 +39,8 @@ impl Reader {
         Self { context, short: Arc::new(Semaphore::new(SHORT_READS)), long: Arc::new(Semaphore::new(LONG_READS)) }
     }
 
-    pub(crate) fn store(&self) -> Store {
-        self.context.store().clone()
+    pub(crate) fn mongo(&self) -> MongoDb {
+        self.context.mongo().clone()
     }
 
     /// The time for reading samples.
@@ -63,12 +63,12 @@ impl Reader {
         turn.ok().and_then(Result::ok).ok_or_else(busy)
     }
 
-    pub(crate) async fn record(&self, key: &ChannelKey) -> Result<ChannelRecord, ApiError> {
-        let (store, key) = (self.store(), key.clone());
-        Ok(self.records_budget().run(async move { store.channel_record(&key).await }).await?)
+    pub(crate) async fn record(&self, key: &ChannelKey) -> Result<CatalogEntry, ApiError> {
+        let (mongo, key) = (self.mongo(), key.clone());
+        Ok(self.records_budget().run(async move { mongo.catalog_entry(&key).await }).await?)
     }
 
-    pub(crate) fn channel(&self, record: &ChannelRecord) -> Result<Arc<Channel>, ApiError> {
+    pub(crate) fn channel(&self, record: &CatalogEntry) -> Result<Arc<Channel>, ApiError> {
         if record.config.is_none() && !self.context.settings().services.channel_service.allow_unconfigured_channels {
             let message =
                 format!("channel {}: it has no configuration, and allow_unconfigured_channels is off", record.key);
@@ -79,13 +79,13 @@ impl Reader {
 
     /// The samples of a channel that meet the criteria. A channel that is being deleted has none.
     pub(crate) async fn select(&self, key: &ChannelKey, criteria: Criteria) -> Result<Selection, ApiError> {
-        let (store, own_key) = (self.store(), key.clone());
+        let (mongo, own_key) = (self.mongo(), key.clone());
         let look_up = async move {
-            let (record, slices) = tokio::join!(store.channel_record(&own_key), store.slices(&own_key));
+            let (record, slices) = tokio::join!(mongo.catalog_entry(&own_key), mongo.slices(&own_key));
             record.and_then(|record| Ok((record, slices?)))
         };
         let (record, slices) = self.records_budget().run(look_up).await?;
         let slices = if record.deleting { Vec::new() } else { slices };
-        Ok(Selection::new(self.context.store(), self.channel(&record)?, slices, criteria))
+        Ok(Selection::new(self.context.mongo(), self.channel(&record)?, slices, criteria))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 
 use bson::oid::ObjectId;
-use hvdf_common::store::{ChannelRecord, Slice};
+use hvdf_common::mongo::{CatalogEntry, Slice};
 use hvdf_common::{ChannelKey, SliceId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -77,12 +77,12 @@ impl ChannelState {
         self.joining.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
-    pub(crate) fn slice(&self, record: &ChannelRecord, id: SliceId) -> Option<Slice> {
+    pub(crate) fn slice(&self, record: &CatalogEntry, id: SliceId) -> Option<Slice> {
         let known = self.slices.lock();
         known.by_id.get(&id).filter(|_| known.revision == record.revision).cloned()
     }
 
-    pub(crate) fn keep_slice(&self, record: &ChannelRecord, id: SliceId, slice: Slice) {
+    pub(crate) fn keep_slice(&self, record: &CatalogEntry, id: SliceId, slice: Slice) {
         let mut known = self.slices.lock();
         if known.revision != record.revision || known.by_id.len() >= SLICES_KEPT {
             *known = KnownSlices { revision: record.revision, by_id: HashMap::new() };

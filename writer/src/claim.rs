@@ -14,7 +14,7 @@ pub(crate) async fn repeats(
     partition: PartitionId,
     records: &[Record],
 ) -> Result<HashSet<i64>, Outage> {
-    let (store, key) = (to.store, &to.channel.key);
+    let (mongo, key) = (to.mongo, &to.channel.key);
     let keep = to.channel.retention(to.writer.context.settings());
     let with_headers = || records.iter().filter_map(|record| Some((record.headers.as_deref()?, record.offset)));
     let mut repeats = HashSet::new();
@@ -22,7 +22,7 @@ pub(crate) async fn repeats(
     let parts: Vec<_> =
         with_headers().filter_map(|(headers, offset)| Some((headers.part.as_deref()?, offset))).collect();
     if !parts.is_empty() {
-        let first = store.claim_parts(key, partition, &parts, keep).await?;
+        let first = mongo.claim_parts(key, partition, &parts, keep).await?;
         repeats.extend(parts.iter().zip(first).filter(|((_, offset), first)| offset != first).map(|((_, at), _)| *at));
     }
 
@@ -30,7 +30,7 @@ pub(crate) async fn repeats(
         .filter_map(|(headers, offset)| Some((headers.replays?, Position { partition, offset, index: 0 })))
         .collect();
     if !replays.is_empty() {
-        let won = store.claim_replays(key, &replays, keep).await?;
+        let won = mongo.claim_replays(key, &replays, keep).await?;
         repeats.extend(replays.iter().zip(won).filter(|(_, won)| !won).map(|((_, by), _)| by.offset));
     }
     Ok(repeats)

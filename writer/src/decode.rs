@@ -4,8 +4,8 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
+use hvdf_common::mongo::DeadLetter;
 use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding, Headers, SAMPLES_FORMAT};
-use hvdf_common::store::DeadLetter;
 use hvdf_common::{PartitionId, Position, Sample, Timestamp, prefetch, read_limits};
 use hvdf_formats::{Fault, Parsed, ReadOptions, SampleReader, decompress, read_samples};
 use hvdf_runtime::settings::Settings;

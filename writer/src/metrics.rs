@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use hvdf_common::store::{CallCounts, ChannelReport};
+use hvdf_common::mongo::{CallCounts, ChannelReport};
 use hvdf_common::{Outage, Timestamp};
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 

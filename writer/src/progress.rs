@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use hvdf_common::kafka::TopicPartition;
-use hvdf_common::store::{Loss, Store};
+use hvdf_common::mongo::{Loss, MongoDb};
 use hvdf_common::{ChannelKey, Outage, PartitionId};
 
 use crate::metrics;
@@ -25,14 +25,14 @@ pub(crate) struct Progress {
 impl Progress {
     /// Reads the recorded progress, and moves it where an operator's reset or Kafka's retention says so.
     pub(crate) async fn find(writer: &Writer, key: &ChannelKey, place: &TopicPartition) -> Result<Self, Outage> {
-        let (survey, store) = (&writer.survey, writer.context.store().fenced());
+        let (survey, mongo) = (&writer.survey, writer.context.mongo().fenced());
         let topic = survey.topic.ask(&place.0).await?.filter(|topic| place.1 < topic.partitions);
         let topic = topic.ok_or_else(|| Outage::stale("the topic was deleted"))?;
         let partition = PartitionId { topic: topic.id, number: place.1 };
         // In this order, since both only rise: another writer's work in between must look neither like a loss nor like
         // progress past the end.
         let (start, committed) = tokio::try_join!(survey.start.ask(place), survey.committed.ask(place))?;
-        let recorded = store.progress(key, partition).await?;
+        let recorded = mongo.progress(key, partition).await?;
         let end_at_start = survey.end.ask(place).await?;
         let (key, place) = (key.clone(), place.clone());
         let mut progress = Self { key, place, partition, partitions: topic.partitions, recorded, end_at_start };
@@ -40,10 +40,10 @@ impl Progress {
         if let Some(reset) = committed.filter(|committed| !committed.by_writer) {
             let to = reset.offset.clamp(start, end_at_start.max(start));
             tracing::info!(topic = %progress.place.0, partition = partition.number, "obeys a reset to offset {to}");
-            progress.record(&store, to).await?;
+            progress.record(&mongo, to).await?;
         } else if progress.next() < start {
-            progress.report_loss(writer, &store, start).await?;
-            progress.record(&store, start).await?;
+            progress.report_loss(writer, &mongo, start).await?;
+            progress.record(&mongo, start).await?;
         } else if progress.next() > end_at_start {
             return Err(Outage::new(format!(
                 "offset {} is stored, but the partition ends at {end_at_start}: Kafka has lost records that it had \
@@ -67,10 +67,10 @@ impl Progress {
     }
 
     /// Fails where MongoDB was restored, or another writer has gone on with one of these partitions of a channel.
-    pub(crate) async fn confirm(store: &Store, key: &ChannelKey, all: &[&Self]) -> Result<(), Outage> {
+    pub(crate) async fn confirm(mongo: &MongoDb, key: &ChannelKey, all: &[&Self]) -> Result<(), Outage> {
         let found = match all {
-            [only] => vec![store.progress(key, only.partition).await?],
-            _ => store.progress_of(&all.iter().map(|one| (key.clone(), one.partition)).collect::<Vec<_>>()).await?,
+            [only] => vec![mongo.progress(key, only.partition).await?],
+            _ => mongo.progress_of(&all.iter().map(|one| (key.clone(), one.partition)).collect::<Vec<_>>()).await?,
         };
         match all.iter().zip(found).find(|(one, found)| one.recorded != *found) {
             None => Ok(()),
@@ -86,7 +86,7 @@ impl Progress {
     /// Records, for each of these partitions of a channel, that all before its offset is journaled.
     pub(crate) async fn advance(
         writer: &Writer,
-        store: &Store,
+        mongo: &MongoDb,
         key: &ChannelKey,
         mut all: Vec<(&mut Self, i64)>,
     ) -> Result<(), Outage> {
@@ -97,7 +97,7 @@ impl Progress {
         #[cfg(debug_assertions)]
         failpoint();
         let moves: Vec<_> = all.iter().map(|(one, to)| (one.partition, one.recorded, *to)).collect();
-        store.move_progress_of(key, &moves).await?;
+        mongo.move_progress_of(key, &moves).await?;
         for (one, to) in all {
             one.recorded = Some(to);
             writer.group.commit(&one.place, to);
@@ -105,19 +105,19 @@ impl Progress {
         Ok(())
     }
 
-    async fn record(&mut self, store: &Store, to: i64) -> Result<(), Outage> {
-        store.move_progress(&self.key, self.partition, self.recorded, to).await?;
+    async fn record(&mut self, mongo: &MongoDb, to: i64) -> Result<(), Outage> {
+        mongo.move_progress(&self.key, self.partition, self.recorded, to).await?;
         self.recorded = Some(to);
         Ok(())
     }
 
-    async fn report_loss(&self, writer: &Writer, store: &Store, start: i64) -> Result<(), Outage> {
+    async fn report_loss(&self, writer: &Writer, mongo: &MongoDb, start: i64) -> Result<(), Outage> {
         let loss = Loss { partition: self.place.1, from: self.next(), to: start, at: bson::DateTime::now() };
-        let record = store.channel_record(&self.key).await?;
+        let record = mongo.catalog_entry(&self.key).await?;
         if record.revision.is_none() {
-            pin(store, record).await?;
+            pin(mongo, record).await?;
         }
-        store.add_loss(&self.key, &loss).await?;
+        mongo.add_loss(&self.key, &loss).await?;
         let message = format!(
             "Kafka removed the offsets {} to {} of partition {} of {} before they were stored",
             loss.from,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use bson::DateTime;
 use futures_util::future::join_all;
 use hvdf_common::kafka::TopicPartition;
-use hvdf_common::store::{ChannelReport, WriterReport};
+use hvdf_common::mongo::{ChannelReport, WriterReport};
 use hvdf_common::{ChannelKey, Outage, PartitionId};
 use parking_lot::Mutex;
 
@@ -106,15 +106,15 @@ pub(crate) fn channel_reports(writer: &Writer) -> Vec<ChannelReport> {
 
 /// Returns once it has reported that the writer has stopped.
 pub(crate) async fn keep_reporting(writer: Arc<Writer>) {
-    let store = writer.context.store();
+    let mongo = writer.context.mongo();
     let mut expiry_is_set = false;
     loop {
         let stopped = writer.flushed.is_cancelled();
         let channels = channel_reports(&writer);
         metrics::channels(&channels);
         let (id, pool) = (writer.id.clone(), writer.pool.to_string());
-        match store.save_report(&WriterReport { id, pool, at: DateTime::now(), stopped, channels }).await {
-            Ok(()) => expiry_is_set = expiry_is_set || store.ensure_expiry().await.is_ok(),
+        match mongo.save_report(&WriterReport { id, pool, at: DateTime::now(), stopped, channels }).await {
+            Ok(()) => expiry_is_set = expiry_is_set || mongo.ensure_expiry().await.is_ok(),
             Err(_) => expiry_is_set = false,
         }
         if stopped {
@@ -158,7 +158,7 @@ async fn watch_progress(writer: &Writer, partitions: &[(TopicPartition, Arc<Stat
         }
     }
     if !asked.is_empty() {
-        let found = writer.context.store().progress_of(&asked).await?;
+        let found = writer.context.mongo().progress_of(&asked).await?;
         let fallen = expected.into_iter().zip(found).filter(|((_, recorded), found)| *found < Some(*recorded));
         fallen.for_each(|((status, _), _)| nudge(status));
     }

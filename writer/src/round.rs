@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use hvdf_common::channel::Channel;
-use hvdf_common::store::{ChannelRecord, Store};
+use hvdf_common::mongo::{CatalogEntry, MongoDb};
 use hvdf_common::{ChannelKey, Outage};
 
 use crate::batch::{self, Batch, Pace, ROUND_BATCHES};
@@ -77,10 +77,10 @@ impl Rounds {
         let mut shares: Vec<_> =
             shares.map(|((seat, course), batch)| Share { member: seat.member, course, batch }).collect();
         shares.iter().for_each(|share| share.member.status.works_on(share.batch.oldest_ms()));
-        let (began, store) = (Instant::now(), self.writer.context.store().fenced());
+        let (began, mongo) = (Instant::now(), self.writer.context.mongo().fenced());
         let retried = |outage| Stall { outage, retry: pace.retry };
 
-        let (record, channel) = self.check(&store, &shares).await.map_err(retried)?;
+        let (record, channel) = self.check(&mongo, &shares).await.map_err(retried)?;
         let fresh = Pace::of(&channel, shares[0].course.progress.partitions, &self.writer.budget);
         if fresh != pace {
             for Share { member, course, batch } in shares {
@@ -92,7 +92,7 @@ impl Rounds {
         let bytes = shares.iter().map(|share| share.batch.bytes).sum();
         let is_busy = shares.iter().any(|share| share.batch.records.len() > 1);
         let catching_up = shares.iter().any(|share| share.course.progress.is_catching_up());
-        let writes = Writes { writer: self.writer.clone(), store: store.clone(), record, channel, pace, catching_up };
+        let writes = Writes { writer: self.writer.clone(), mongo: mongo.clone(), record, channel, pace, catching_up };
         let filled = shares.iter().filter(|share| share.batch.bytes > 0);
         let done =
             writes.run(filled.map(|share| (share.course.progress.partition, share.batch.clone())).collect()).await?;
@@ -100,7 +100,7 @@ impl Rounds {
             let end = batch.end_after(done.get(&course.progress.partition).copied().unwrap_or(0), &member.inbox);
             (&mut course.progress, end)
         });
-        Progress::advance(&self.writer, &store, &self.key, moves.collect()).await.map_err(retried)?;
+        Progress::advance(&self.writer, &mongo, &self.key, moves.collect()).await.map_err(retried)?;
 
         let rests_until = is_busy.then(|| began + pace.busy_interval(bytes, began.elapsed()));
         for Share { member, course, batch } in shares {
@@ -113,10 +113,10 @@ impl Rounds {
 
     /// Reads what decides a round, after its records were fetched. So the configuration is no older than the one their
     /// producer saw, and they are of the topic whose id their positions will name.
-    async fn check(&self, store: &Store, shares: &[Share<'_>]) -> Result<(ChannelRecord, Arc<Channel>), Outage> {
+    async fn check(&self, mongo: &MongoDb, shares: &[Share<'_>]) -> Result<(CatalogEntry, Arc<Channel>), Outage> {
         let all: Vec<_> = shares.iter().map(|share| &share.course.progress).collect();
         let (record, confirmed) =
-            tokio::join!(store.channel_record(&self.key), Progress::confirm(store, &self.key, &all));
+            tokio::join!(mongo.catalog_entry(&self.key), Progress::confirm(mongo, &self.key, &all));
         let (record, ()) = (record?, confirmed?);
         // After the record: a channel whose record is gone has lost its topic before, and must not be saved anew.
         let topic = self.writer.survey.topic.ask(&all[0].place.0).await?;

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use hvdf_common::channel::{Channel, ScheduledTask};
+use hvdf_common::mongo::TaskResult;
 use hvdf_common::plugin::TaskContext;
-use hvdf_common::store::TaskResult;
 use hvdf_common::{ChannelKey, Outage, Timestamp};
 use hvdf_runtime::{AdminTask, ApiError, ErrorKind, Params};
 use serde_json::{Value, json};
@@ -67,7 +67,7 @@ impl Scheduler {
     fn channels(&self) -> Vec<Arc<Channel>> {
         let writer = &self.writer;
         let preload = writer.context.settings().services.channel_service.preload_configured_channels;
-        let mut records = writer.context.directory().all();
+        let mut records = writer.context.catalog().all();
         records.retain(|record| record.config.is_some() && (preload || writer.in_use.lock().contains(&record.key)));
         records
             .iter()
@@ -97,17 +97,17 @@ impl Scheduler {
     /// `None` where the task is gone, is not due, or runs elsewhere.
     async fn run_task(&self, key: &ChannelKey, name: &str, at_once: bool) -> Result<Option<TaskResult>, Outage> {
         let _thread = self.threads.acquire().await;
-        let (store, holder) = (self.writer.context.store(), &self.writer.id);
+        let (mongo, holder) = (self.writer.context.mongo(), &self.writer.id);
         // Read anew, since a task can drop data and must not do so by a configuration that has been replaced.
-        let channel = self.writer.servable(&store.channel_record(key).await?)?;
+        let channel = self.writer.servable(&mongo.catalog_entry(key).await?)?;
         let Some(task) = channel.tasks.iter().find(|task| task.name == name) else { return Ok(None) };
         if self.writer.stopping.is_cancelled()
-            || !store.lease_task(key, name, &version(task), holder, LEASE, at_once).await?
+            || !mongo.lease_task(key, name, &version(task), holder, LEASE, at_once).await?
         {
             return Ok(None);
         }
         let context =
-            TaskContext::new(channel.clone(), store.feed(&key.feed), store.slices(key).await?, Timestamp::now());
+            TaskContext::new(channel.clone(), mongo.feed(&key.feed), mongo.slices(key).await?, Timestamp::now());
         let outcome = tokio::select! {
             outcome = unwound(task.task.run(&context)) => outcome.and_then(|ran| ran.map_err(|outage| outage.to_string())),
             () = self.hold_lease(key, name) => Err("the task's lease passed to another writer".to_owned()),
@@ -119,7 +119,7 @@ impl Scheduler {
         }
         let result = TaskResult { ok, message, at: bson::DateTime::now(), writer: holder.clone() };
         let wait = if ok { task.period.duration() } else { task.period.duration().min(LONGEST_WAIT) };
-        store.finish_task(key, name, holder, &result, wait).await?;
+        mongo.finish_task(key, name, holder, &result, wait).await?;
         Ok(Some(result))
     }
 
@@ -128,7 +128,7 @@ impl Scheduler {
         let mut renewed = Instant::now();
         while renewed.elapsed() < LEASE {
             tokio::time::sleep(LEASE / 5).await;
-            match self.writer.context.store().renew_task(key, name, &self.writer.id, LEASE).await {
+            match self.writer.context.mongo().renew_task(key, name, &self.writer.id, LEASE).await {
                 Ok(true) => renewed = Instant::now(),
                 Ok(false) => return,
                 Err(_) => {}
@@ -152,7 +152,7 @@ impl AdminTask for Scheduler {
             let message = "this process runs no tasks: its channel_task_thread_pool_size is 0";
             return Err(ApiError::new(ErrorKind::Conflict, message));
         }
-        let channel = self.writer.servable(&context.store().channel_record(&key).await?)?;
+        let channel = self.writer.servable(&context.mongo().catalog_entry(&key).await?)?;
         let names: Vec<_> = channel.tasks.iter().map(|task| task.name.as_str()).collect();
         let chosen: Vec<_> = names.iter().filter(|name| params.get("task").is_none_or(|task| task == **name)).collect();
         if chosen.is_empty() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use hvdf_common::channel::Channel;
-use hvdf_common::store::{ChannelRecord, Store};
+use hvdf_common::mongo::{CatalogEntry, MongoDb};
 use hvdf_common::{Outage, PartitionId};
 
 use crate::batch::{Batch, Pace};
@@ -21,8 +21,8 @@ const WRITE_BYTES: usize = 1 << 20;
 pub(crate) struct Writes {
     pub(crate) writer: Arc<Writer>,
     /// Fenced for the round.
-    pub(crate) store: Store,
-    pub(crate) record: ChannelRecord,
+    pub(crate) mongo: MongoDb,
+    pub(crate) record: CatalogEntry,
     pub(crate) channel: Arc<Channel>,
     pub(crate) pace: Pace,
     pub(crate) catching_up: bool,
@@ -46,7 +46,7 @@ impl Writes {
 
     async fn write(self: Arc<Self>, batches: Vec<(PartitionId, Batch)>) -> Result<Done, Stall> {
         let (record, channel) = (self.record.clone(), self.channel.clone());
-        let to = Destination::open(&self.writer, &self.store, record, channel, self.catching_up).await;
+        let to = Destination::open(&self.writer, &self.mongo, record, channel, self.catching_up).await;
         let to = to.map_err(|outage| Stall { outage, retry: self.pace.retry })?;
         let (mut parts, mut done) = (Vec::new(), Done::new());
         for (partition, batch) in batches {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context as _;
 use hvdf_common::channel::Channel;
 use hvdf_common::kafka::{Inspector, TopicPartition};
-use hvdf_common::store::ChannelRecord;
+use hvdf_common::mongo::CatalogEntry;
 use hvdf_common::{ChannelKey, Context, Outage, PoolName};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -74,7 +74,7 @@ impl Writer {
     }
 
     /// The channel that a record describes, or why this writer must leave its samples in Kafka.
-    pub(crate) fn servable(&self, record: &ChannelRecord) -> Result<Arc<Channel>, Outage> {
+    pub(crate) fn servable(&self, record: &CatalogEntry) -> Result<Arc<Channel>, Outage> {
         if record.deleting {
             return Err(Outage::stale("the channel is being deleted"));
         }
@@ -91,7 +91,7 @@ impl Writer {
 
     /// Whether a channel is this pool's. It is read from the configuration's text, so that a writer that lacks a
     /// channel's plugins still knows whose it is.
-    pub(crate) fn serves(&self, record: &ChannelRecord) -> bool {
+    pub(crate) fn serves(&self, record: &CatalogEntry) -> bool {
         #[derive(serde::Deserialize)]
         struct Named {
             pool: Option<String>,
@@ -104,8 +104,8 @@ impl Writer {
     }
 
     /// A channel's record as of a moment ago. It may pace work, but only a fresh one decides what is stored.
-    pub(crate) fn recent_record(&self, key: &ChannelKey) -> Arc<ChannelRecord> {
-        self.context.directory().get(key).unwrap_or_else(|| Arc::new(ChannelRecord::blank(key.clone())))
+    pub(crate) fn recent_record(&self, key: &ChannelKey) -> Arc<CatalogEntry> {
+        self.context.catalog().get(key).unwrap_or_else(|| Arc::new(CatalogEntry::blank(key.clone())))
     }
 
     /// Sleeps, and answers `false` once the writer is stopping.

@@ -5,8 +5,8 @@ use bson::{Document, RawBson};
 use hvdf_formats::{Timestamp, json};
 
 use super::IdFactory;
+use crate::mongo::Slice;
 use crate::record::Delete;
-use crate::store::Slice;
 use crate::{Outage, Period, Position, Refusal, Sample};
 
 /// Exactly-once rests on one rule here: storing a sample again, in any other batch and at any later time, also beside

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use hvdf_common::Outage;
 use hvdf_common::channel::Channel;
-use hvdf_common::store::ChannelRecord;
+use hvdf_common::mongo::CatalogEntry;
 use hvdf_runtime::{ApiError, ErrorKind};
 
 use crate::Ingest;
@@ -18,18 +18,18 @@ const MAX_ATTEMPTS: u64 = 20;
 
 impl Ingest {
     pub(crate) async fn configure(&self, channel: Arc<Channel>) -> Result<(), ApiError> {
-        let (key, store) = (&channel.key, self.context.store());
-        self.await_directory().await?;
+        let (key, mongo) = (&channel.key, self.context.mongo());
+        self.await_catalog().await?;
         self.check_cycles(&channel).await?;
         for attempt in 1..=MAX_ATTEMPTS {
-            let before = store.channel_record(key).await?;
+            let before = mongo.catalog_entry(key).await?;
             // A mark that is out of date would keep the topic from being made.
-            if self.context.directory().get(key).is_some_and(|known| known.deleting) {
-                self.context.directory().reload(key).await?;
+            if self.context.catalog().get(key).is_some_and(|known| known.deleting) {
+                self.context.catalog().reload(key).await?;
             }
             let Some(mut record) = self.make_way(before.clone(), &channel).await? else { continue };
             (record.config, record.from_original) = (Some(channel.config.to_string().into()), false);
-            let Some(mut saved) = store.save_channel(&record).await? else {
+            let Some(mut saved) = mongo.save_channel(&record).await? else {
                 tokio::time::sleep(Duration::from_millis(rand::random_range(0..10 * attempt))).await;
                 continue;
             };
@@ -37,16 +37,16 @@ impl Ingest {
             let checked = self.check_cycles(&channel).await;
             if checked.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidConfiguration) {
                 (saved.config, saved.from_original) = (before.config.clone(), before.from_original);
-                store.save_channel(&saved).await?;
+                mongo.save_channel(&saved).await?;
             }
-            self.context.directory().reload(key).await?;
+            self.context.catalog().reload(key).await?;
             return checked;
         }
         Err(Outage::new(format!("channel {key}: others keep changing it")).into())
     }
 
     /// Readies the topic and the record for `new`, and answers the record to save it on. `None` asks for another attempt.
-    async fn make_way(&self, record: ChannelRecord, new: &Arc<Channel>) -> Result<Option<ChannelRecord>, ApiError> {
+    async fn make_way(&self, record: CatalogEntry, new: &Arc<Channel>) -> Result<Option<CatalogEntry>, ApiError> {
         refuse_if_marked(&record)?;
         // Of a configuration that cannot be built the layout is unknown, and replacing it is the only way to mend it.
         let old = self.context.channel(&record).ok();
@@ -82,12 +82,12 @@ impl Ingest {
 
     async fn unpin(
         &self,
-        mut record: ChannelRecord,
+        mut record: CatalogEntry,
         new: &Channel,
         changes: &[String],
-    ) -> Result<Option<ChannelRecord>, ApiError> {
+    ) -> Result<Option<CatalogEntry>, ApiError> {
         record.pinned = false;
-        let unpinned = self.context.store().save_channel(&record).await?;
+        let unpinned = self.context.mongo().save_channel(&record).await?;
         self.refuse_if_occupied(new, changes).await?;
         Ok(unpinned)
     }

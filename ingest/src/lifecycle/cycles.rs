@@ -13,7 +13,7 @@ pub(super) struct Forwarding(BTreeMap<ChannelName, Vec<ChannelName>>);
 
 impl Ingest {
     pub(super) async fn forwarding(&self, feed: &FeedName) -> Result<Forwarding, Outage> {
-        let mut records = self.context.store().channel_records(Some(feed)).await?;
+        let mut records = self.context.mongo().catalog_entries(Some(feed)).await?;
         records.retain(|record| record.config.is_some());
         let built = records.iter().filter_map(|record| self.context.channel(record).ok());
         Ok(Forwarding(built.map(|channel| (channel.key.channel.clone(), targets(&channel))).collect()))

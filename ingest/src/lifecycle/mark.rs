@@ -9,7 +9,7 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use hvdf_common::store::{ChannelRecord, Store};
+use hvdf_common::mongo::{CatalogEntry, MongoDb};
 use hvdf_common::{Context, Outage};
 use hvdf_runtime::ApiError;
 use tokio::time::Instant;
@@ -20,7 +20,7 @@ const TERM: Duration = Duration::from_secs(2);
 
 pub(super) struct Mark {
     context: Context,
-    pub(super) record: ChannelRecord,
+    pub(super) record: CatalogEntry,
 }
 
 impl Mark {
@@ -28,10 +28,10 @@ impl Mark {
     pub(super) const ABANDONED_AFTER: Duration = TERM.saturating_add(Admin::DELETE_TIME).saturating_add(TERM);
 
     /// Sets the mark, or takes over an abandoned one. `None` where the record has changed since it was read.
-    pub(super) async fn take(context: &Context, mut record: ChannelRecord) -> Result<Option<Self>, Outage> {
+    pub(super) async fn take(context: &Context, mut record: CatalogEntry) -> Result<Option<Self>, Outage> {
         record.deleting = true;
-        let Some(record) = context.store().save_channel(&record).await? else { return Ok(None) };
-        context.directory().reload(&record.key).await?;
+        let Some(record) = context.mongo().save_channel(&record).await? else { return Ok(None) };
+        context.catalog().reload(&record.key).await?;
         Ok(Some(Self { context: context.clone(), record }))
     }
 
@@ -40,7 +40,7 @@ impl Mark {
         let mut work = pin!(work);
         loop {
             let end = Instant::now() + TERM;
-            self.record = self.store().save_channel(&self.record).await?.ok_or_else(taken_over)?;
+            self.record = self.mongo().save_channel(&self.record).await?.ok_or_else(taken_over)?;
             // The clock is read before each step, since a frozen process wakes before its timers fire.
             let turn = poll_fn(|waker| match Instant::now() < end {
                 true => work.as_mut().poll(waker).map(Some),
@@ -53,23 +53,23 @@ impl Mark {
     }
 
     /// Saves the record without the mark.
-    pub(super) async fn lift(mut self) -> Result<ChannelRecord, Outage> {
+    pub(super) async fn lift(mut self) -> Result<CatalogEntry, Outage> {
         (self.record.deleting, self.record.resizing) = (false, false);
-        let saved = self.store().save_channel(&self.record).await?.ok_or_else(taken_over)?;
-        self.context.directory().reload(&saved.key).await?;
+        let saved = self.mongo().save_channel(&self.record).await?.ok_or_else(taken_over)?;
+        self.context.catalog().reload(&saved.key).await?;
         Ok(saved)
     }
 
     /// Removes the record, which frees the name.
     pub(super) async fn remove_record(self) -> Result<(), Outage> {
-        if !self.store().remove_channel(&self.record).await? {
+        if !self.mongo().remove_channel(&self.record).await? {
             return Err(taken_over());
         }
-        self.context.directory().reload(&self.record.key).await.map(drop)
+        self.context.catalog().reload(&self.record.key).await.map(drop)
     }
 
-    fn store(&self) -> &Store {
-        self.context.store()
+    fn mongo(&self) -> &MongoDb {
+        self.context.mongo()
     }
 }
 

@@ -19,9 +19,9 @@ impl Ingest {
                 return Ok(Some(format!("samples on their way from the channel {source}")));
             }
         }
-        let store = self.context.store();
-        for id in store.slices(key).await? {
-            if let Some(slice) = store.open_slice(key, id).await?
+        let mongo = self.context.mongo();
+        for id in mongo.slices(key).await? {
+            if let Some(slice) = mongo.open_slice(key, id).await?
                 && !slice.find(doc! {}, 1).await?.is_empty()
             {
                 return Ok(Some("stored samples".into()));
@@ -34,7 +34,7 @@ impl Ingest {
         let Some((name, info)) = self.topics.describe(key).await? else { return Ok(false) };
         let ids: Vec<_> =
             (0..info.partitions).map(|number| (key.clone(), PartitionId { topic: info.id, number })).collect();
-        let progress = self.context.store().progress_of(&ids).await?;
+        let progress = self.context.mongo().progress_of(&ids).await?;
         let starts = self.topics.inspector.starts(partitions_of(&name, info)).await?;
         let ends = self.topics.inspector.ends(partitions_of(&name, info)).await?;
         Ok(progress.into_iter().zip(starts).zip(ends).any(|((next, start), end)| next.unwrap_or(0).max(start) < end))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use hvdf_common::TopicName;
 use hvdf_common::channel::Channel;
 use hvdf_common::kafka::TopicInfo;
-use hvdf_common::store::{ChannelRecord, Directory};
+use hvdf_common::mongo::{CatalogCache, CatalogEntry};
 use hvdf_runtime::ApiError;
 
 use super::mark::Mark;
@@ -20,18 +20,18 @@ impl Ingest {
     /// the record has changed or the channel has data after all.
     pub(super) async fn resize(
         &self,
-        mut record: ChannelRecord,
+        mut record: CatalogEntry,
         channel: &Arc<Channel>,
         (name, info): &(TopicName, TopicInfo),
-    ) -> Result<Option<ChannelRecord>, ApiError> {
+    ) -> Result<Option<CatalogEntry>, ApiError> {
         (record.resizing, record.pinned) = (true, false);
         let Some(mut mark) = Mark::take(&self.context, record).await? else { return Ok(None) };
         let admin = &self.topics.admin;
         let remake = async {
             // First the mark turns requests away with a clear answer, then the seal reaches every broker.
-            tokio::time::sleep(Directory::SETTLE_TIME).await;
+            tokio::time::sleep(CatalogCache::SETTLE_TIME).await;
             admin.seal(name).await?;
-            tokio::time::sleep(Directory::SETTLE_TIME / 2).await;
+            tokio::time::sleep(CatalogCache::SETTLE_TIME / 2).await;
             if self.occupancy(&channel.key).await?.is_some() {
                 return Ok(false);
             }
@@ -49,7 +49,7 @@ impl Ingest {
     pub(super) async fn abandon_resizing(&self, mut mark: Mark) -> Result<(), ApiError> {
         let key = mark.record.key.clone();
         let channel =
-            self.context.channel(&mark.record).or_else(|_| self.context.channel(&ChannelRecord::blank(key)))?;
+            self.context.channel(&mark.record).or_else(|_| self.context.channel(&CatalogEntry::blank(key)))?;
         let unseal = async {
             if let Some((name, _)) = self.topics.describe(&channel.key).await? {
                 self.topics.admin.configure(&name, &channel, Retention::Keep).await?;

@@ -64,10 +64,10 @@ pub(super) async fn purge_dead_letters(
     let (only, key) = (letter_id(&params)?, ingest.context.key(&path.feed, &path.channel)?);
     let context = ingest.context.clone();
     detached(async move {
-        let (settings, store) = (context.settings(), context.store());
-        let channel = context.channel(&store.channel_record(&key).await?);
+        let (settings, mongo) = (context.settings(), context.mongo());
+        let channel = context.channel(&mongo.catalog_entry(&key).await?);
         let keep = channel.map_or(settings.kafka.retention, |channel| channel.retention(settings));
-        let purged = store.purge_dead_letters(&key, only, keep).await?;
+        let purged = mongo.purge_dead_letters(&key, only, keep).await?;
         tracing::info!(channel = ?key.to_string(), purged, "purged dead letters");
         Ok(StatusCode::NO_CONTENT)
     })

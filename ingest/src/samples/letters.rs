@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use hvdf_common::store::Store;
+use hvdf_common::mongo::MongoDb;
 use hvdf_common::{ChannelKey, Outage, PartitionId};
 
 use super::Published;
@@ -13,15 +13,15 @@ use crate::publish::Placed;
 const MAX_LETTERS: usize = 99;
 
 /// A line for each such sample and one about the rest, or nothing where all are stored.
-pub(super) async fn complaints(store: &Store, published: &Published) -> Result<Vec<String>, Outage> {
+pub(super) async fn complaints(mongo: &MongoDb, published: &Published) -> Result<Vec<String>, Outage> {
     let records: Vec<_> = published.places.iter().zip(&published.contents).collect();
     let mut by_sample = BTreeMap::new();
     for records in records.chunk_by(|(a, _), (b, _)| a.topic.channel.key == b.topic.channel.key) {
         let key = &records[0].0.topic.channel.key;
-        let stored_at = stored_offsets(store, key, records).await?;
+        let stored_at = stored_offsets(mongo, key, records).await?;
         let contents: HashMap<_, _> =
             stored_at.iter().zip(records).map(|(at, (_, contents))| (*at, *contents)).collect();
-        for (position, reason) in store.reasons_at(key, &stored_at, MAX_LETTERS + 1).await? {
+        for (position, reason) in mongo.reasons_at(key, &stored_at, MAX_LETTERS + 1).await? {
             let contents = contents.get(&(position.partition, position.offset));
             if let Some(index) = contents.and_then(|contents| contents.samples.get(position.index as usize)) {
                 by_sample.insert(*index, format!("sample {}: is the dead letter {position}: {reason}", index + 1));
@@ -38,7 +38,7 @@ pub(super) async fn complaints(store: &Store, published: &Published) -> Result<V
 
 /// The record that the writer took for each of these: of a keyed request's part, the first copy.
 async fn stored_offsets(
-    store: &Store,
+    mongo: &MongoDb,
     key: &ChannelKey,
     records: &[(&Placed, &Contents)],
 ) -> Result<Vec<(PartitionId, i64)>, Outage> {
@@ -47,7 +47,7 @@ async fn stored_offsets(
     let parts =
         offsets.iter().zip(records).map(|((partition, _), (_, held))| Some((*partition, held.part.as_deref()?)));
     if let Some(parts) = parts.collect::<Option<Vec<_>>>() {
-        for ((_, offset), claimed) in offsets.iter_mut().zip(store.claimed_offsets(key, &parts).await?) {
+        for ((_, offset), claimed) in offsets.iter_mut().zip(mongo.claimed_offsets(key, &parts).await?) {
             *offset = claimed.unwrap_or(*offset);
         }
     }

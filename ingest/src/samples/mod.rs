@@ -166,8 +166,8 @@ impl Ingest {
             Some(Stored::WithoutLetters) => return Ok(true),
             Some(Stored::PerhapsAsLetters) => {}
         }
-        let store = self.context.store().clone();
-        match tokio::spawn(async move { letters::complaints(&store, &published).await }).await {
+        let mongo = self.context.mongo().clone();
+        match tokio::spawn(async move { letters::complaints(&mongo, &published).await }).await {
             Ok(Ok(complaints)) if complaints.is_empty() => Ok(true),
             Ok(Ok(complaints)) => Err(ApiError::many(ErrorKind::DeadLettered, complaints)),
             // Kafka has the samples, so a 503 would ask for a second copy.

@@ -146,7 +146,7 @@ impl Topics {
         }
         if found.is_none() {
             self.names.admit(key).await?;
-            self.context.directory().get(key).map_or(Ok(()), |record| refuse_if_marked(&record))?;
+            self.context.catalog().get(key).map_or(Ok(()), |record| refuse_if_marked(&record))?;
         }
         let ensured = self.admin.ensure(&name, channel, found.map(|(_, info)| info)).await;
         if ensured.is_err() {

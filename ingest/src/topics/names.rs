@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::time::{Duration, Instant};
 
 use hvdf_common::kafka::Inspector;
-use hvdf_common::store::Directory;
+use hvdf_common::mongo::CatalogCache;
 use hvdf_common::{ChannelKey, Context, FeedName};
 use hvdf_runtime::{ApiError, ErrorKind};
 use tokio::sync::Mutex;
@@ -40,7 +40,7 @@ impl Names {
             stale => {
                 let mut channels: HashSet<_> = self.topics().await?.into_iter().map(|(key, _)| key).collect();
                 // A configuration of the original's costs nothing until its channel is written to.
-                let saved = self.context.directory().all().into_iter().filter(|record| record.revision.is_some());
+                let saved = self.context.catalog().all().into_iter().filter(|record| record.revision.is_some());
                 channels.extend(saved.map(|record| record.key.clone()));
                 stale.insert(Census { taken: Instant::now(), channels })
             }
@@ -61,7 +61,7 @@ impl Names {
     }
 
     pub(super) fn has_database(&self, feed: &FeedName) -> bool {
-        self.context.directory().database_like(feed.as_str()).is_some_and(|name| name == feed.as_str())
+        self.context.catalog().database_like(feed.as_str()).is_some_and(|name| name == feed.as_str())
     }
 
     /// Refuses a feed whose name another feed has in another letter case.
@@ -79,11 +79,11 @@ impl Names {
     }
 
     async fn database_like(&self, feed: &FeedName) -> Option<String> {
-        let client = self.context.store().client().clone();
+        let client = self.context.mongo().client().clone();
         let listing = tokio::spawn(async move { client.list_database_names().await });
         match tokio::time::timeout(MONGODB_PATIENCE, listing).await {
             Ok(Ok(Ok(names))) => names.into_iter().find(|name| name.eq_ignore_ascii_case(feed.as_str())),
-            _ => self.context.directory().database_like(feed.as_str()),
+            _ => self.context.catalog().database_like(feed.as_str()),
         }
     }
 
@@ -98,7 +98,7 @@ impl Names {
         }
         // Two were made at once. A process that did not see the other's goes ahead, so give it time to show: then the
         // one with a record or with samples wins, and among equals every process picks the same.
-        tokio::time::sleep(Directory::SETTLE_TIME).await;
+        tokio::time::sleep(CatalogCache::SETTLE_TIME).await;
         let mut in_use = self.recorded_spellings(feed);
         for (key, partitions) in topics {
             let name = self.context.topic_of(&key)?;
@@ -109,7 +109,7 @@ impl Names {
     }
 
     fn recorded_spellings(&self, feed: &FeedName) -> BTreeSet<FeedName> {
-        let records = self.context.directory().all();
+        let records = self.context.catalog().all();
         let feeds = records.iter().map(|record| &record.key.feed);
         feeds.filter(|other| other.as_str().eq_ignore_ascii_case(feed.as_str())).cloned().collect()
     }

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use bson::{Document, RawBson, RawBsonRef, RawDocumentBuf, doc};
 use foldhash::HashMap;
+use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::{IdFactory, Refusals, Registry, Setup};
-use hvdf_common::store::Slice;
 use hvdf_common::{Outage, Refusal, append_equality_key};
 use serde_json::{Value, json};
 

@@ -8,8 +8,8 @@ use bson::{Bson, Document, doc};
 use foldhash::HashMap;
 use futures_util::TryStreamExt;
 use hvdf_common::Outage;
+use hvdf_common::mongo::error_code;
 use hvdf_common::plugin::{NoConfig, Registry, Setup, Task, TaskContext};
-use hvdf_common::store::error_code;
 use serde_json::{Map, Value, json};
 
 use crate::count::Count;

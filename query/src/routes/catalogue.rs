@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use axum::Json;
 use axum::extract::State;
 use bson::doc;
-use hvdf_common::store::{ChannelRecord, Store};
+use hvdf_common::mongo::{CatalogEntry, MongoDb};
 use hvdf_common::{ChannelKey, FeedName, Outage, SliceId};
 use hvdf_runtime::{Access, ApiError, Caller, Params, Path};
 use serde::Serialize;
@@ -37,16 +37,16 @@ pub(crate) async fn feeds(
 ) -> Result<Json<Vec<Feed>>, ApiError> {
     params.expect_only(&[])?;
     let _turn = reader.turn(Size::Short).await?;
-    let (mut budget, store) = (reader.records_budget(), reader.store());
+    let (mut budget, mongo) = (reader.records_budget(), reader.mongo());
     let gather = async move {
-        let databases = store.client().list_database_names().authorized_databases(true).await?;
-        Ok::<_, Outage>((databases, records(&store, None).await?))
+        let databases = mongo.client().list_database_names().authorized_databases(true).await?;
+        Ok::<_, Outage>((databases, records(&mongo, None).await?))
     };
     let (databases, records) = budget.run(gather).await?;
     let is_shown =
         |feed: &FeedName| caller.may(Access::Read, feed.as_str()) && !reader.context.is_own_database(feed.as_str());
     let shown = databases.iter().filter_map(|name| FeedName::new(name).ok()).filter(is_shown);
-    let steps = shown.map(|feed| with_collections(reader.store(), feed)).collect();
+    let steps = shown.map(|feed| with_collections(reader.mongo(), feed)).collect();
     let mut keys: BTreeSet<_> = budget.run_each(steps).await?.into_iter().flatten().collect();
     keys.extend(records.into_keys().filter(|key| is_shown(&key.feed)));
     let keys = Vec::from_iter(keys);
@@ -71,13 +71,13 @@ pub(crate) async fn channels(
     let feed = reader.context.key(&feed, "any")?.feed;
     params.expect_only(&[])?;
     let _turn = reader.turn(Size::Short).await?;
-    let (mut budget, store) = (reader.records_budget(), reader.store());
+    let (mut budget, mongo) = (reader.records_budget(), reader.mongo());
     let gather = async move {
-        let mut records = records(&store, Some(&feed)).await?;
-        for key in with_collections(store.clone(), feed).await? {
-            records.entry(key.clone()).or_insert_with(|| ChannelRecord::blank(key));
+        let mut records = records(&mongo, Some(&feed)).await?;
+        for key in with_collections(mongo.clone(), feed).await? {
+            records.entry(key.clone()).or_insert_with(|| CatalogEntry::blank(key));
         }
-        Ok::<_, Outage>((records, store.writer_reports(None).await?))
+        Ok::<_, Outage>((records, mongo.writer_reports(None).await?))
     };
     let (records, reports) = budget.run(gather).await?;
     let steps = records.into_values().map(|record| Facts::gather(reader.clone(), record)).collect();
@@ -105,14 +105,14 @@ pub(crate) async fn channel(
 }
 
 /// The records of one feed or of all. Ours take the place of the original's.
-async fn records(store: &Store, feed: Option<&FeedName>) -> Result<BTreeMap<ChannelKey, ChannelRecord>, Outage> {
-    let original = store.original_channels().await?.into_iter();
+async fn records(mongo: &MongoDb, feed: Option<&FeedName>) -> Result<BTreeMap<ChannelKey, CatalogEntry>, Outage> {
+    let original = mongo.original_channels().await?.into_iter();
     let original = original.filter(|record| feed.is_none_or(|feed| record.key.feed == *feed));
-    Ok(original.chain(store.channel_records(feed).await?).map(|record| (record.key.clone(), record)).collect())
+    Ok(original.chain(mongo.catalog_entries(feed).await?).map(|record| (record.key.clone(), record)).collect())
 }
 
-async fn with_collections(store: Store, feed: FeedName) -> Result<BTreeSet<ChannelKey>, Outage> {
-    let names = store.collection_names(&store.feed(&feed), doc! {}).await?;
+async fn with_collections(mongo: MongoDb, feed: FeedName) -> Result<BTreeSet<ChannelKey>, Outage> {
+    let names = mongo.collection_names(&mongo.feed(&feed), doc! {}).await?;
     let channels = names.iter().filter_map(|name| SliceId::parse(name));
     Ok(channels.map(|(channel, _)| ChannelKey { feed: feed.clone(), channel }).collect())
 }

@@ -5,8 +5,8 @@ use axum::extract::{OriginalUri, State};
 use axum::http::{HeaderMap, header};
 use bson::{RawBinaryRef, RawDocument};
 use futures_util::TryStreamExt;
+use hvdf_common::mongo::{DeadLetter, MongoDb};
 use hvdf_common::record::SAMPLES_FORMAT;
-use hvdf_common::store::{DeadLetter, Store};
 use hvdf_common::{ChannelKey, Position};
 use hvdf_formats::json;
 use hvdf_runtime::{ApiError, Params, Path};
@@ -72,18 +72,18 @@ pub(crate) async fn get(
 
     let _turn = reader.turn(Size::Short).await?;
     let limit = usize::try_from(limit).unwrap_or(usize::MAX).min(PAGE_BYTES / OVERHEAD_BYTES);
-    let (letters, has_more) = reader.records_budget().run(page(reader.store(), key, after, limit)).await?;
+    let (letters, has_more) = reader.records_budget().run(page(reader.mongo(), key, after, limit)).await?;
     let link = letters.last().filter(|_| has_more).map(|last| (header::LINK, next_link(&uri, &params, &last.id)));
     Ok((link.into_iter().collect(), Json(letters)))
 }
 
 async fn page(
-    store: Store,
+    mongo: MongoDb,
     key: ChannelKey,
     after: Option<Position>,
     limit: usize,
 ) -> Result<(Vec<Letter>, bool), ReadError> {
-    let mut found = store.dead_letters(&key, after, limit + 1).await?;
+    let mut found = mongo.dead_letters(&key, after, limit + 1).await?;
     let (mut letters, mut bytes) = (Vec::new(), 0);
     while let Some(letter) = found.try_next().await? {
         if letters.len() == limit || bytes >= PAGE_BYTES {

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use bson::{Bson, Document, RawDocumentBuf, doc};
 use hvdf_common::channel::Channel;
-use hvdf_common::store::Store;
+use hvdf_common::mongo::MongoDb;
 use hvdf_common::{BOOKKEEPING_FIELD, SliceId};
 use mongodb::raw_batch_cursor::RawBatchCursor;
 use mongodb::{Collection, Database};
@@ -55,11 +55,11 @@ pub(crate) struct Plan {
 }
 
 impl Selection {
-    pub(crate) fn new(store: &Store, channel: Arc<Channel>, slices: Vec<SliceId>, criteria: Criteria) -> Self {
+    pub(crate) fn new(mongo: &MongoDb, channel: Arc<Channel>, slices: Vec<SliceId>, criteria: Criteria) -> Self {
         let layout = Layout::of(&channel);
         let query = criteria.query.map(|query| if layout == Layout::Rollup { lift_into_id(query) } else { query });
         Self {
-            database: store.feed(&channel.key.feed),
+            database: mongo.feed(&channel.key.feed),
             channel,
             layout,
             slices: slices.into(),

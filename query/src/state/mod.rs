@@ -6,7 +6,7 @@ mod status;
 use std::sync::Arc;
 
 use hvdf_common::channel::Channel;
-use hvdf_common::store::{ChannelRecord, TaskRun};
+use hvdf_common::mongo::{CatalogEntry, TaskRun};
 use hvdf_common::{ChannelKey, Outage, SliceId};
 use hvdf_runtime::ApiError;
 use serde::Serialize;
@@ -80,7 +80,7 @@ struct Loss {
 
 /// What a channel's [`Status`] is made from, beside the writers' reports.
 pub(crate) struct Facts {
-    record: ChannelRecord,
+    record: CatalogEntry,
     /// An `Err` lists why not even its slicing and storage can be built here.
     channel: Result<Arc<Channel>, Vec<String>>,
     dead_letters: u64,
@@ -90,22 +90,22 @@ pub(crate) struct Facts {
 
 impl Facts {
     /// Uses the driver, and so belongs in a step of a budget.
-    pub(crate) async fn gather(reader: Reader, record: ChannelRecord) -> Result<Self, Outage> {
-        let (store, key) = (reader.store(), &record.key);
+    pub(crate) async fn gather(reader: Reader, record: CatalogEntry) -> Result<Self, Outage> {
+        let (mongo, key) = (reader.mongo(), &record.key);
         let channel = reader.context.channel(&record).map_err(|error| error.messages());
         let mut tasks = Vec::new();
         let mut listener_calls = ListenerCalls { waiting: 0, failed: 0 };
         if let Ok(channel) = &channel
             && !channel.tasks.is_empty()
         {
-            tasks = tasks_of(channel, store.task_runs(key).await?);
+            tasks = tasks_of(channel, mongo.task_runs(key).await?);
         }
         // A listener that has been taken out of the configuration can have left calls behind.
         if record.config.is_some() {
             let counts = reader.context.calls().counts(Some(key)).await?;
             listener_calls = ListenerCalls { waiting: counts.waiting, failed: counts.failed };
         }
-        Ok(Self { dead_letters: store.count_dead_letters(key).await?, record, channel, tasks, listener_calls })
+        Ok(Self { dead_letters: mongo.count_dead_letters(key).await?, record, channel, tasks, listener_calls })
     }
 }
 
@@ -124,9 +124,9 @@ impl ChannelState {
     pub(crate) async fn read(reader: &Reader, key: &ChannelKey) -> Result<Self, ApiError> {
         let (own_reader, own_key) = (reader.clone(), key.clone());
         let gather = async move {
-            let store = own_reader.store();
-            let facts = Facts::gather(own_reader, store.channel_record(&own_key).await?).await?;
-            Ok::<_, Outage>((facts, store.writer_reports(Some(&own_key)).await?, store.slices(&own_key).await?))
+            let mongo = own_reader.mongo();
+            let facts = Facts::gather(own_reader, mongo.catalog_entry(&own_key).await?).await?;
+            Ok::<_, Outage>((facts, mongo.writer_reports(Some(&own_key)).await?, mongo.slices(&own_key).await?))
         };
         let (facts, reports, slices) = reader.records_budget().run(gather).await?;
         let reports = Reports::new(reports);
@@ -134,7 +134,7 @@ impl ChannelState {
         let Facts { record, channel, tasks, listener_calls, .. } = facts;
         let channel = channel.ok();
         let stored_config = || serde_json::from_str(record.config.as_deref()?).ok();
-        let loss = |loss: &hvdf_common::store::Loss| Loss {
+        let loss = |loss: &hvdf_common::mongo::Loss| Loss {
             partition: loss.partition,
             from: loss.from,
             to: loss.to,

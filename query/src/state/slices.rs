@@ -56,7 +56,7 @@ impl Stored {
         channel: Option<Arc<Channel>>,
         ids: Vec<SliceId>,
     ) -> Result<Self, ReadError> {
-        let (mut budget, database) = (reader.records_budget(), reader.store().feed(&key.feed));
+        let (mut budget, database) = (reader.records_budget(), reader.mongo().feed(&key.feed));
         let describe = |id: &SliceId| {
             let span =
                 channel.as_ref().filter(|_| *id != SliceId::Whole).and_then(|channel| channel.slicing.span_ms(*id));
@@ -69,7 +69,7 @@ impl Stored {
         let (count, bytes) = slices.iter().fold((0, 0), |sums, slice| (sums.0 + slice.count, sums.1 + slice.bytes));
         let mut stored = Self { count, bytes, slices, ..Self::default() };
         if let Some(channel) = channel {
-            let all = Selection::new(reader.context.store(), channel, ids.clone(), Criteria::default());
+            let all = Selection::new(reader.context.mongo(), channel, ids.clone(), Criteria::default());
             stored.suggested_tasks = suggested_tasks(&all, &ids, &mut budget).await?;
             // Without its index this is a scan, and the state that names the index must not fail for want of it.
             let extent = match all.extent(&mut budget).await {

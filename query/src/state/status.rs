@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use hvdf_common::store::{ChannelReport, WriterReport};
+use hvdf_common::mongo::{ChannelReport, WriterReport};
 use hvdf_common::{ChannelKey, PoolName};
 use serde::Serialize;
 use utoipa::ToSchema;

@@ -12,7 +12,7 @@ const IDLE_FACTOR: u32 = 20;
 const LONGEST_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) async fn discover(writer: Arc<Writer>) {
-    writer.context.directory().loaded().await;
+    writer.context.catalog().loaded().await;
     let mut passed_over = HashSet::new();
     let mut failing = false;
     loop {

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use hvdf_common::store::FailedCall;
+use hvdf_common::mongo::FailedCall;
 use hvdf_runtime::{AdminTask, ApiError, Params};
 use serde_json::{Value, json};
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bson::RawDocumentBuf;
 use hvdf_common::Outage;
+use hvdf_common::mongo::{Call, Claim};
 use hvdf_common::plugin::Listener;
-use hvdf_common::store::{Call, Claim};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::task::TaskTracker;
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use bson::oid::ObjectId;
 use hvdf_common::channel::Channel;
-use hvdf_common::store::Call;
+use hvdf_common::mongo::Call;
 use hvdf_common::{Outage, Sample, catch_panic};
 use hvdf_runtime::settings::AsyncService;
 use tokio::sync::{Mutex, mpsc};

@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 
 use async_trait::async_trait;
+use hvdf_common::mongo::DeadLetter;
 use hvdf_common::plugin::Refusals;
 use hvdf_common::record::{Encoding, SAMPLES_FORMAT};
-use hvdf_common::store::DeadLetter;
 use hvdf_common::{Outage, Position, Refusal, Sample};
 use parking_lot::Mutex;
 
@@ -28,7 +28,7 @@ pub(super) struct Origin<'a> {
 /// Journals letters.
 pub(super) async fn add(to: &Destination<'_>, letters: &[DeadLetter]) -> Result<(), Outage> {
     let Some(first) = letters.first() else { return Ok(()) };
-    to.store.add_dead_letters(&to.channel.key, letters).await?;
+    to.mongo.add_dead_letters(&to.channel.key, letters).await?;
     metrics::dead_letters(letters.len());
     let channel = to.channel.key.to_string();
     tracing::warn!(?channel, first = %first.position, reason = ?first.reason, "dead letters: {}", letters.len());

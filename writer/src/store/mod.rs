@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use hvdf_common::channel::Channel;
-use hvdf_common::store::{ChannelRecord, Store};
+use hvdf_common::mongo::{CatalogEntry, MongoDb};
 use hvdf_common::{ChannelKey, Outage, Position, Sample};
 
 use self::letters::{Letters, Origin};
@@ -24,8 +24,8 @@ use crate::{metrics, notify};
 pub(crate) struct Destination<'a> {
     pub(crate) writer: &'a Writer,
     /// Fenced for this batch.
-    pub(crate) store: &'a Store,
-    record: ChannelRecord,
+    pub(crate) mongo: &'a MongoDb,
+    record: CatalogEntry,
     pub(crate) channel: Arc<Channel>,
     state: Arc<ChannelState>,
     /// An earlier run, perhaps under another configuration, may have stored or refused these samples.
@@ -41,16 +41,16 @@ pub(crate) struct Part {
 }
 
 /// Marks a channel's configuration as one under which samples are stored.
-pub(crate) async fn pin(store: &Store, mut record: ChannelRecord) -> Result<ChannelRecord, Outage> {
+pub(crate) async fn pin(mongo: &MongoDb, mut record: CatalogEntry) -> Result<CatalogEntry, Outage> {
     if record.pinned {
         return Ok(record);
     }
     record.pinned = true;
-    if let Some(saved) = store.save_channel(&record).await? {
+    if let Some(saved) = mongo.save_channel(&record).await? {
         return Ok(saved);
     }
     // A new channel's partitions all try at once.
-    let now = store.channel_record(&record.key).await?;
+    let now = mongo.catalog_entry(&record.key).await?;
     let same =
         now.pinned && !now.deleting && (&now.config, now.from_original) == (&record.config, record.from_original);
     same.then_some(now).ok_or_else(|| Outage::stale("the configuration has changed"))
@@ -67,13 +67,13 @@ pub(crate) async fn off_thread<T: Send + 'static>(
 impl<'a> Destination<'a> {
     pub(crate) async fn open(
         writer: &'a Writer,
-        store: &'a Store,
-        record: ChannelRecord,
+        mongo: &'a MongoDb,
+        record: CatalogEntry,
         channel: Arc<Channel>,
         catching_up: bool,
     ) -> Result<Self, Outage> {
-        let (record, state) = (pin(store, record).await?, writer.channels.of(&channel.key));
-        Ok(Self { writer, store, record, channel, state, catching_up, through: Vec::new() })
+        let (record, state) = (pin(mongo, record).await?, writer.channels.of(&channel.key));
+        Ok(Self { writer, mongo, record, channel, state, catching_up, through: Vec::new() })
     }
 
     /// An outage past the end of the chain, which the channel's `retry` covers.
@@ -152,7 +152,7 @@ impl<'a> Destination<'a> {
             return Ok(samples.into());
         };
         let lettered =
-            self.store.lettered_positions(&self.channel.key, first.partition, first.offset..=last.offset).await?;
+            self.mongo.lettered_positions(&self.channel.key, first.partition, first.offset..=last.offset).await?;
         let is_free =
             |at: Position| !lettered.contains(&at) && !lettered.contains(&Position { index: WHOLE_RECORD, ..at });
         if lettered.is_empty() {
@@ -180,9 +180,9 @@ impl<'a> Destination<'a> {
         if through.contains(key) {
             return Err(Outage::new("the channel listeners form a cycle"));
         }
-        let record = self.store.channel_record(key).await?;
+        let record = self.mongo.catalog_entry(key).await?;
         let channel = self.writer.servable(&record)?;
-        Ok(Self { through, ..Self::open(self.writer, self.store, record, channel, self.catching_up).await? })
+        Ok(Self { through, ..Self::open(self.writer, self.mongo, record, channel, self.catching_up).await? })
     }
 }
 

@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use futures_util::future;
+use hvdf_common::mongo::{DeadLetter, Slice};
 use hvdf_common::plugin::Refusals;
 use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding};
-use hvdf_common::store::{DeadLetter, Slice};
 use hvdf_common::{Outage, Position, Refusal, Sample, SliceId, catch_panic};
 
 use super::Destination;
@@ -84,7 +84,7 @@ impl Destination<'_> {
         let only = catch_panic(|| Some(self.channel.slice_of(self.channel.storage.id_factory().time_of(&delete.id)?)));
         let ids = match only.ok().flatten() {
             Some(id) => vec![id],
-            None => self.store.slices(&self.channel.key).await?,
+            None => self.mongo.slices(&self.channel.key).await?,
         };
         for id in ids {
             let Some(slice) = self.slice(id, false).await? else { continue };
@@ -104,15 +104,15 @@ impl Destination<'_> {
     /// `None` where it is missing and is not to be made.
     async fn slice(&self, id: SliceId, to_write: bool) -> Result<Option<Slice>, Outage> {
         if let Some(slice) = self.state.slice(&self.record, id) {
-            return Ok(Some(slice.through(self.store)));
+            return Ok(Some(slice.through(self.mongo)));
         }
         let slice = match to_write {
-            true => Some(self.store.ensure_slice(&self.channel, id).await?),
-            false => self.store.open_slice(&self.channel.key, id).await?,
+            true => Some(self.mongo.ensure_slice(&self.channel, id).await?),
+            false => self.mongo.open_slice(&self.channel.key, id).await?,
         };
         let Some(slice) = slice else { return Ok(None) };
         // The collection is this channel's, and not a later one's of the same name, only if the channel still stands.
-        let now = self.store.channel_record(&self.channel.key).await?;
+        let now = self.mongo.catalog_entry(&self.channel.key).await?;
         if now.deleting || now.incarnation != self.record.incarnation {
             return Err(Outage::stale("the channel was deleted"));
         }

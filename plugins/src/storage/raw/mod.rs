@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bson::{Document, RawBson, RawDocument, doc};
+use hvdf_common::mongo::{Slice, WriteError};
 use hvdf_common::plugin::{IdFactory, IdShape, Refusals, Registry, Setup, Storage};
 use hvdf_common::record::Delete;
-use hvdf_common::store::{Slice, WriteError};
 use hvdf_common::{Outage, Position, Refusal, Sample};
 use serde_json::Value;
 

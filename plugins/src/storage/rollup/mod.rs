@@ -17,9 +17,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bson::{Bson, Document, RawBson, RawBsonRef, rawdoc};
 use foldhash::{HashMap, HashSet};
+use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::{IdFactory, Refusals, Registry, RollupShape, Storage};
 use hvdf_common::record::Delete;
-use hvdf_common::store::Slice;
 use hvdf_common::{Outage, Position, Refusal, Sample, Timestamp, append_equality_key};
 use tokio::sync::RwLock;
 

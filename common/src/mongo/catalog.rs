@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::errors::is_duplicate;
-use super::{Store, error_code, prefix_range};
+use super::{MongoDb, error_code, prefix_range};
 use crate::{ChannelKey, FeedName, Outage};
 
 pub(super) const COLLECTION: &str = "channels";
@@ -20,7 +20,7 @@ const LOSSES_KEPT: i32 = 20;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct ChannelRecord {
+pub struct CatalogEntry {
     #[serde(rename = "_id")]
     pub key: ChannelKey,
     /// Tells this channel from an earlier one of its name. `None` until the record is saved.
@@ -53,7 +53,7 @@ pub struct Loss {
     pub at: DateTime,
 }
 
-impl ChannelRecord {
+impl CatalogEntry {
     /// The record of a channel that nobody has configured or written to.
     pub fn blank(key: ChannelKey) -> Self {
         let losses = Vec::new();
@@ -69,27 +69,27 @@ impl ChannelRecord {
     }
 }
 
-impl Store {
+impl MongoDb {
     /// A channel's record: ours, or else one made of the original's configuration, or else a blank one.
-    pub async fn channel_record(&self, key: &ChannelKey) -> Result<ChannelRecord, Outage> {
-        if let Some(record) = self.records(COLLECTION).find_one(doc! { "_id": key.to_string() }).await? {
+    pub async fn catalog_entry(&self, key: &ChannelKey) -> Result<CatalogEntry, Outage> {
+        if let Some(record) = self.metadata(COLLECTION).find_one(doc! { "_id": key.to_string() }).await? {
             return Ok(record);
         }
         let original = self.original_records(&key.feed, doc! { "_id": key.channel.as_str() }).await?.pop();
-        Ok(original.unwrap_or_else(|| ChannelRecord::blank(key.clone())))
+        Ok(original.unwrap_or_else(|| CatalogEntry::blank(key.clone())))
     }
 
     /// Our records of all channels, or of one feed's.
-    pub async fn channel_records(&self, feed: Option<&FeedName>) -> Result<Vec<ChannelRecord>, Outage> {
+    pub async fn catalog_entries(&self, feed: Option<&FeedName>) -> Result<Vec<CatalogEntry>, Outage> {
         let prefix = feed.map(|feed| format!("{feed}/")).unwrap_or_default();
         self.find_all(COLLECTION, doc! { "_id": prefix_range(&prefix) }).await
     }
 
     /// Saves a record that was read and then changed. `None` where somebody else has saved or removed it since.
-    pub async fn save_channel(&self, record: &ChannelRecord) -> Result<Option<ChannelRecord>, Outage> {
+    pub async fn save_channel(&self, record: &CatalogEntry) -> Result<Option<CatalogEntry>, Outage> {
         let incarnation = Some(record.incarnation.unwrap_or_default());
-        let saved = ChannelRecord { incarnation, revision: Some(ObjectId::new()), ..record.clone() };
-        let channels = self.records::<ChannelRecord>(COLLECTION);
+        let saved = CatalogEntry { incarnation, revision: Some(ObjectId::new()), ..record.clone() };
+        let channels = self.metadata::<CatalogEntry>(COLLECTION);
         let Some(revision) = record.revision else {
             return match channels.insert_one(&saved).await {
                 Err(error) if is_duplicate(&error) => Ok(None),
@@ -103,22 +103,22 @@ impl Store {
 
     /// The last step of deleting a channel. The original's configuration goes too, or it would take effect again.
     /// `false` where somebody else has saved or removed the record since it was read.
-    pub async fn remove_channel(&self, record: &ChannelRecord) -> Result<bool, Outage> {
+    pub async fn remove_channel(&self, record: &CatalogEntry) -> Result<bool, Outage> {
         let original = self.original_collection(&record.key.feed);
         unless_kept_out(original.delete_one(doc! { "_id": record.key.channel.as_str() }).await.map(drop))?;
         let filter = doc! { "_id": record.key.to_string(), "revision": record.revision };
-        Ok(self.records::<Document>(COLLECTION).delete_one(filter).await?.deleted_count == 1)
+        Ok(self.metadata::<Document>(COLLECTION).delete_one(filter).await?.deleted_count == 1)
     }
 
     pub async fn add_loss(&self, key: &ChannelKey, loss: &Loss) -> Result<(), Outage> {
         let losses = doc! { "$each": [bson::serialize_to_document(loss)?], "$slice": -LOSSES_KEPT };
         let update = doc! { "$push": { "losses": losses } };
-        self.records::<Document>(COLLECTION).update_one(doc! { "_id": key.to_string() }, update).await?;
+        self.metadata::<Document>(COLLECTION).update_one(doc! { "_id": key.to_string() }, update).await?;
         Ok(())
     }
 
     /// Unsaved records of every channel that the original configured.
-    pub async fn original_channels(&self) -> Result<Vec<ChannelRecord>, Outage> {
+    pub async fn original_channels(&self) -> Result<Vec<CatalogEntry>, Outage> {
         let database = self.client.database(ORIGINAL_DATABASE);
         let names = database.list_collection_names().filter(doc! { "name": prefix_range(ORIGINAL_PREFIX) }).await;
         let mut records = Vec::new();
@@ -130,10 +130,10 @@ impl Store {
         Ok(records)
     }
 
-    async fn original_records(&self, feed: &FeedName, filter: Document) -> Result<Vec<ChannelRecord>, Outage> {
+    async fn original_records(&self, feed: &FeedName, filter: Document) -> Result<Vec<CatalogEntry>, Outage> {
         let found = async { self.original_collection(feed).find(filter).await?.try_collect::<Vec<_>>().await };
         let stored = unless_kept_out(found.await)?;
-        Ok(stored.into_iter().filter_map(|stored| ChannelRecord::of_original(feed, stored)).collect())
+        Ok(stored.into_iter().filter_map(|stored| CatalogEntry::of_original(feed, stored)).collect())
     }
 
     fn original_collection(&self, feed: &FeedName) -> mongodb::Collection<Document> {

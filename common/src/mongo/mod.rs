@@ -5,9 +5,9 @@
 
 mod calls;
 mod catalog;
+mod catalog_cache;
 mod claims;
 mod dead_letters;
-mod directory;
 mod errors;
 mod progress;
 mod reports;
@@ -31,9 +31,9 @@ use mongodb::{Client, Collection, Database, IndexModel, ServerInfo, ServerType};
 use serde::de::DeserializeOwned;
 
 pub use calls::{Call, CallCounts, Calls, Claim, FailedCall};
-pub use catalog::{ChannelRecord, Loss};
+pub use catalog::{CatalogEntry, Loss};
+pub use catalog_cache::CatalogCache;
 pub use dead_letters::DeadLetter;
-pub use directory::Directory;
 pub use errors::{WriteError, error_code};
 pub use reports::{ChannelReport, WriterReport};
 pub use slice::{Slice, Written};
@@ -45,16 +45,16 @@ use crate::{ChannelKey, FeedName, Outage, SliceId};
 const SELECTION_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Clone)]
-pub struct Store {
+pub struct MongoDb {
     client: Client,
-    records: Database,
+    metadata: Database,
     /// Counts the times that a server stopped being one we can write to.
     breaks: Arc<AtomicU64>,
     /// The count when this handle was fenced.
     fence: Option<u64>,
 }
 
-impl Store {
+impl MongoDb {
     pub async fn connect(address: &StoreAddress) -> anyhow::Result<Self> {
         let mut options = ClientOptions::parse(&address.uri).await.context("cannot use the MongoDB URI")?;
         options.app_name.get_or_insert_with(|| "hvdf".into());
@@ -72,7 +72,7 @@ impl Store {
             }
         }));
         let client = Client::with_options(options).context("cannot use the MongoDB URI")?;
-        Ok(Self { records: client.database(&address.database), client, breaks, fence: None })
+        Ok(Self { metadata: client.database(&address.database), client, breaks, fence: None })
     }
 
     /// A handle that reaches no server once the connection has broken, even if it is back at once.
@@ -92,14 +92,14 @@ impl Store {
     }
 
     /// The name of the database of hvdf's own records.
-    pub fn records_name(&self) -> &str {
-        self.records.name()
+    pub fn metadata_name(&self) -> &str {
+        self.metadata.name()
     }
 
     /// One of hvdf's own collections, read from the primary.
-    pub fn records<T: Send + Sync>(&self, name: &str) -> Collection<T> {
+    pub fn metadata<T: Send + Sync>(&self, name: &str) -> Collection<T> {
         let options = CollectionOptions::builder().selection_criteria(self.primary()).build();
-        self.records.collection_with_options(name, options)
+        self.metadata.collection_with_options(name, options)
     }
 
     /// The slices of a channel that exist, oldest first.
@@ -120,13 +120,13 @@ impl Store {
         Ok(found.iter().filter_map(|entry| entry.get_str("name").ok()).map(str::to_owned).collect())
     }
 
-    /// Drops a channel's slices and every record of it but its [`ChannelRecord`].
+    /// Drops a channel's slices and every record of it but its [`CatalogEntry`].
     pub async fn drop_channel_data(&self, key: &ChannelKey) -> Result<(), Outage> {
         for slice in self.slices(key).await? {
             self.feed(&key.feed).collection::<Document>(&slice.collection(&key.channel)).drop().await?;
         }
         for name in [progress::COLLECTION, claims::COLLECTION, dead_letters::COLLECTION, task_runs::COLLECTION] {
-            self.records::<Document>(name).delete_many(doc! { "_id": prefix_range(&key.id_prefix()) }).await?;
+            self.metadata::<Document>(name).delete_many(doc! { "_id": prefix_range(&key.id_prefix()) }).await?;
         }
         Ok(())
     }
@@ -136,14 +136,14 @@ impl Store {
         let options = IndexOptions::builder().expire_after(Duration::ZERO).sparse(true).build();
         let index = IndexModel::builder().keys(doc! { "expires": 1 }).options(options).build();
         for name in [claims::COLLECTION, dead_letters::COLLECTION, reports::COLLECTION] {
-            self.records::<Document>(name).create_index(index.clone()).await?;
+            self.metadata::<Document>(name).create_index(index.clone()).await?;
         }
         Ok(())
     }
 
     /// A read, since `ping` also succeeds for a user who may do nothing.
     pub(crate) async fn probe(&self) -> Result<(), Outage> {
-        self.records::<Document>(catalog::COLLECTION).find_one(doc! { "_id": "" }).await?;
+        self.metadata::<Document>(catalog::COLLECTION).find_one(doc! { "_id": "" }).await?;
         Ok(())
     }
 
@@ -165,7 +165,7 @@ impl Store {
     where
         T: DeserializeOwned + Send + Sync,
     {
-        Ok(self.records::<T>(collection).find(filter).sort(doc! { "_id": 1 }).await?.try_collect().await?)
+        Ok(self.metadata::<T>(collection).find(filter).sort(doc! { "_id": 1 }).await?.try_collect().await?)
     }
 }
 

@@ -13,7 +13,7 @@ use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::errors::{inserted_all, write_errors};
-use super::{Store, after, prefix_range};
+use super::{MongoDb, after, prefix_range};
 use crate::record::Encoding;
 use crate::{ChannelKey, Outage, PartitionId, Position};
 
@@ -84,11 +84,11 @@ fn to_stub(mut set: Document, keep: Duration) -> Document {
     doc! { "$set": set, "$unset": { "payload": 1, "reason": 1 } }
 }
 
-impl Store {
+impl MongoDb {
     /// Journals letters. A position that has one keeps it.
     pub async fn add_dead_letters(&self, key: &ChannelKey, letters: &[DeadLetter]) -> Result<(), Outage> {
         let stored = letters.iter().map(|letter| Stored { id: id(key, letter.position), state: DEAD, letter });
-        inserted_all(self.records::<Stored>(COLLECTION).insert_many(stored).ordered(false).await).map(drop)
+        inserted_all(self.metadata::<Stored>(COLLECTION).insert_many(stored).ordered(false).await).map(drop)
     }
 
     /// A channel's letters that lie past `after`, in the order of their positions. The caller stops reading when it has
@@ -101,18 +101,18 @@ impl Store {
     ) -> Result<mongodb::Cursor<DeadLetter>, Outage> {
         let mut range = prefix_range(&key.id_prefix());
         range.extend(after.map(|after| ("$gt".to_owned(), id(key, after).into())));
-        let letters = self.records::<DeadLetter>(COLLECTION);
+        let letters = self.metadata::<DeadLetter>(COLLECTION);
         let find = letters.find(doc! { "_id": range, "state": DEAD }).sort(doc! { "_id": 1 });
         Ok(find.limit(i64::try_from(limit.max(1)).unwrap_or(i64::MAX)).await?)
     }
 
     pub async fn dead_letter(&self, key: &ChannelKey, position: Position) -> Result<Option<DeadLetter>, Outage> {
-        Ok(self.records(COLLECTION).find_one(doc! { "_id": id(key, position), "state": DEAD }).await?)
+        Ok(self.metadata(COLLECTION).find_one(doc! { "_id": id(key, position), "state": DEAD }).await?)
     }
 
     pub async fn count_dead_letters(&self, key: &ChannelKey) -> Result<u64, Outage> {
         let filter = doc! { "_id": prefix_range(&key.id_prefix()), "state": DEAD };
-        Ok(self.records::<Document>(COLLECTION).count_documents(filter).await?)
+        Ok(self.metadata::<Document>(COLLECTION).count_documents(filter).await?)
     }
 
     /// The positions and reasons of at most `limit` letters that these records became.
@@ -129,14 +129,14 @@ impl Store {
         }
         let ranges = records.iter().map(|(partition, at)| doc! { "_id": of_offsets(key, *partition, &(*at..=*at)) });
         let filter = doc! { "$or": ranges.collect::<Vec<_>>(), "state": DEAD };
-        let reasons = self.records::<Reason>(COLLECTION);
+        let reasons = self.metadata::<Reason>(COLLECTION);
         let found = reasons.find(filter).projection(doc! { "position": 1, "reason": 1 }).limit(limit as i64).await?;
         Ok(found.map_ok(|found| (found.position, found.reason)).try_collect().await?)
     }
 
     /// Whether the channel has any letter or stub. It costs MongoDB far less than asking about some records does.
     pub async fn has_letters(&self, key: &ChannelKey) -> Result<bool, Outage> {
-        let letters = self.records::<Document>(COLLECTION);
+        let letters = self.metadata::<Document>(COLLECTION);
         let first = letters.find_one(doc! { "_id": prefix_range(&key.id_prefix()) }).projection(doc! { "_id": 1 });
         Ok(first.await?.is_some())
     }
@@ -148,7 +148,7 @@ impl Store {
         partition: PartitionId,
         offsets: RangeInclusive<i64>,
     ) -> Result<HashSet<Position>, Outage> {
-        let stubs = self.records::<Stub>(COLLECTION);
+        let stubs = self.metadata::<Stub>(COLLECTION);
         let found = stubs.find(doc! { "_id": of_offsets(key, partition, &offsets) }).projection(doc! { "position": 1 });
         Ok(found.await?.map_ok(|stub| stub.position).try_collect().await?)
     }
@@ -169,7 +169,7 @@ impl Store {
                 doc! { "q": { "_id": id(key, *letter), "replayed_by": null }, "u": stub }
             };
             let command = doc! { "update": COLLECTION, "updates": replays.iter().map(claim).collect::<Vec<_>>() };
-            let reply = self.write(&self.records, RawDocumentBuf::try_from(&command)?).await?;
+            let reply = self.write(&self.metadata, RawDocumentBuf::try_from(&command)?).await?;
             if let Some(error) = write_errors(&reply)?.first() {
                 return Err(Outage::new(format!("cannot claim a dead letter: {error}")));
             }
@@ -190,6 +190,6 @@ impl Store {
     ) -> Result<u64, Outage> {
         let ids = only.map_or_else(|| prefix_range(&key.id_prefix()), |position| doc! { "$eq": id(key, position) });
         let (filter, update) = (doc! { "_id": ids, "state": DEAD }, to_stub(doc! { "state": "purged" }, keep));
-        Ok(self.records::<Document>(COLLECTION).update_many(filter, update).await?.modified_count)
+        Ok(self.metadata::<Document>(COLLECTION).update_many(filter, update).await?.modified_count)
     }
 }

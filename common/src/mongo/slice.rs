@@ -9,7 +9,7 @@ use mongodb::Database;
 use mongodb::options::CollectionOptions;
 
 use super::errors::{command_outage, is_malformed, is_refusal, write_errors};
-use super::{Store, WriteError, error_code};
+use super::{MongoDb, WriteError, error_code};
 use crate::channel::Channel;
 use crate::{ChannelKey, Outage, SliceId};
 
@@ -20,7 +20,7 @@ const NAMESPACE_EXISTS: i32 = 48;
 
 #[derive(Clone)]
 pub struct Slice {
-    store: Store,
+    mongo: MongoDb,
     database: Database,
     name: String,
     uuid: Binary,
@@ -37,7 +37,7 @@ pub struct Written {
     pub errors: Vec<WriteError>,
 }
 
-impl Store {
+impl MongoDb {
     /// A slice, if it exists.
     pub async fn open_slice(&self, key: &ChannelKey, id: SliceId) -> Result<Option<Slice>, Outage> {
         let (database, name) = (self.feed(&key.feed), id.collection(&key.channel));
@@ -48,7 +48,7 @@ impl Store {
             return Err(Outage::new(format!("MongoDB: {}.{name} is not an ordinary collection", key.feed)));
         };
         let clustered = entry.get_document("options")?.contains_key("clusteredIndex");
-        Ok(Some(Slice { store: self.clone(), database, name, uuid, clustered }))
+        Ok(Some(Slice { mongo: self.clone(), database, name, uuid, clustered }))
     }
 
     /// A slice, made with the storage's options and its first indexes if it is missing.
@@ -83,8 +83,8 @@ impl Store {
 
 impl Slice {
     /// The same slice behind another handle's fence.
-    pub fn through(&self, store: &Store) -> Self {
-        Self { store: store.clone(), ..self.clone() }
+    pub fn through(&self, mongo: &MongoDb) -> Self {
+        Self { mongo: mongo.clone(), ..self.clone() }
     }
 
     /// The collection's name.
@@ -109,7 +109,7 @@ impl Slice {
 
     /// At most `limit` documents that match.
     pub async fn find(&self, filter: Document, limit: usize) -> Result<Vec<RawDocumentBuf>, Outage> {
-        let options = CollectionOptions::builder().selection_criteria(self.store.primary()).build();
+        let options = CollectionOptions::builder().selection_criteria(self.mongo.primary()).build();
         let collection = self.database.collection_with_options::<RawDocumentBuf>(&self.name, options);
         let limit = limit.clamp(1, i32::MAX as usize);
         let mut cursor = collection.find(filter).limit(limit as i64).batch_size(limit as u32).await?;
@@ -143,7 +143,7 @@ impl Slice {
     /// An index that MongoDB refuses must not stop the channel: its task reports the refusal in the channel's state.
     async fn create_index(&self, index: Document) -> Result<(), Outage> {
         let command = doc! { "createIndexes": &self.name, "indexes": [index], "collectionUUID": &self.uuid };
-        match self.store.write(&self.database, RawDocumentBuf::try_from(&command)?).await {
+        match self.mongo.write(&self.database, RawDocumentBuf::try_from(&command)?).await {
             Ok(reply) => write_errors(&reply).map(drop),
             Err(error) if is_refusal(&error) => {
                 tracing::warn!(slice = ?self.name, "cannot create an index: {}", Outage::from(error));
@@ -158,7 +158,7 @@ impl Slice {
         let (mut start, mut most) = (0, COMMAND_STATEMENTS);
         while start < statements.len() {
             let part = leading_part(&statements[start..], most);
-            match self.store.write(&self.database, self.command(verb, list, part)?).await {
+            match self.mongo.write(&self.database, self.command(verb, list, part)?).await {
                 Ok(reply) => {
                     let errors = write_errors(&reply)?.into_iter();
                     written.errors.extend(errors.map(|error| WriteError { index: start + error.index, ..error }));

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use bson::{Document, RawDocumentBuf, doc};
 
-use super::Store;
+use super::MongoDb;
 use super::errors::write_errors;
 use crate::{ChannelKey, Outage, PartitionId};
 
@@ -22,10 +22,10 @@ fn id(key: &ChannelKey, partition: PartitionId) -> String {
     format!("{}{partition}", key.id_prefix())
 }
 
-impl Store {
+impl MongoDb {
     /// `None` where nothing of the partition is stored.
     pub async fn progress(&self, key: &ChannelKey, partition: PartitionId) -> Result<Option<i64>, Outage> {
-        let found = self.records::<Progress>(COLLECTION).find_one(doc! { "_id": id(key, partition) }).await?;
+        let found = self.metadata::<Progress>(COLLECTION).find_one(doc! { "_id": id(key, partition) }).await?;
         Ok(found.map(|progress| progress.next))
     }
 
@@ -75,7 +75,7 @@ impl Store {
             return Ok(());
         }
         let command = doc! { verb: COLLECTION, list: statements };
-        let reply = self.write(&self.records, RawDocumentBuf::try_from(&command)?).await?;
+        let reply = self.write(&self.metadata, RawDocumentBuf::try_from(&command)?).await?;
         match write_errors(&reply)?.first() {
             Some(error) if !error.is_duplicate_key() => Err(Outage::new(format!("cannot record progress: {error}"))),
             None if reply.get_i32("n")? as usize == count => Ok(()),

@@ -13,7 +13,7 @@ use mongodb::options::{IndexOptions, ReturnDocument};
 use mongodb::{Collection, IndexModel};
 use serde::{Deserialize, Serialize};
 
-use super::{Store, after, from_now};
+use super::{MongoDb, after, from_now};
 use crate::{ChannelKey, Outage, PoolName};
 
 /// How long a new call is left to the writer that made it.
@@ -98,8 +98,8 @@ fn of(channel: Option<&ChannelKey>, failed: bool) -> Document {
 }
 
 impl Calls {
-    pub(crate) fn new(store: &Store, collection: &str) -> Self {
-        Self(store.records(collection))
+    pub(crate) fn new(mongo: &MongoDb, collection: &str) -> Self {
+        Self(mongo.metadata(collection))
     }
 
     pub async fn ensure_indexes(&self) -> Result<(), Outage> {

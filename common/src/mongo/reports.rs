@@ -6,7 +6,7 @@ use std::time::Duration;
 use bson::{DateTime, Document, doc};
 use serde::{Deserialize, Serialize};
 
-use super::{Store, after};
+use super::{MongoDb, after};
 use crate::{ChannelKey, Outage};
 
 pub(super) const COLLECTION: &str = "writers";
@@ -48,11 +48,11 @@ impl WriterReport {
     }
 }
 
-impl Store {
+impl MongoDb {
     pub async fn save_report(&self, report: &WriterReport) -> Result<(), Outage> {
         let mut stored = bson::serialize_to_document(report)?;
         stored.insert("expires", after(KEPT));
-        self.records::<Document>(COLLECTION).replace_one(doc! { "_id": &report.id }, stored).upsert(true).await?;
+        self.metadata::<Document>(COLLECTION).replace_one(doc! { "_id": &report.id }, stored).upsert(true).await?;
         Ok(())
     }
 
@@ -63,7 +63,7 @@ impl Store {
             let only = doc! { "input": "$channels", "cond": { "$eq": ["$$this.channel", channel.to_string()] } };
             doc! { "pool": 1, "at": 1, "stopped": 1, "channels": { "$filter": only } }
         });
-        let reports = self.records::<WriterReport>(COLLECTION);
+        let reports = self.metadata::<WriterReport>(COLLECTION);
         let find = reports.find(doc! {}).sort(doc! { "at": -1 }).limit(MOST).projection(projection.unwrap_or_default());
         Ok(futures_util::TryStreamExt::try_collect(find.await?).await?)
     }

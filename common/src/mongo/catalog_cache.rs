@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 use tokio::sync::{Mutex, watch};
 
 use super::catalog::COLLECTION;
-use super::{ChannelRecord, Store};
+use super::{CatalogEntry, MongoDb};
 use crate::{ChannelKey, Outage};
 
 const INTERVAL: Duration = Duration::from_millis(400);
@@ -20,10 +20,10 @@ const INTERVAL: Duration = Duration::from_millis(400);
 const SLOW_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub struct Directory(Arc<Shared>);
+pub struct CatalogCache(Arc<Shared>);
 
 struct Shared {
-    store: Store,
+    mongo: MongoDb,
     known: RwLock<Known>,
     loaded: watch::Sender<bool>,
     /// Held from a read of MongoDB until it is applied. Holds the time of the last slow refresh.
@@ -32,8 +32,8 @@ struct Shared {
 
 #[derive(Default)]
 struct Known {
-    own: BTreeMap<ChannelKey, Arc<ChannelRecord>>,
-    original: BTreeMap<ChannelKey, Arc<ChannelRecord>>,
+    own: BTreeMap<ChannelKey, Arc<CatalogEntry>>,
+    original: BTreeMap<ChannelKey, Arc<CatalogEntry>>,
     databases: Vec<String>,
 }
 
@@ -44,13 +44,13 @@ struct Version {
     revision: Option<ObjectId>,
 }
 
-impl Directory {
+impl CatalogCache {
     /// Within this time, every process that can reach MongoDB has seen a change.
     pub const SETTLE_TIME: Duration = Duration::from_secs(1);
 
-    pub(crate) fn start(store: Store) -> Self {
+    pub(crate) fn start(mongo: MongoDb) -> Self {
         let (known, reading) = (RwLock::default(), Mutex::default());
-        let shared = Arc::new(Shared { store, known, loaded: watch::Sender::new(false), reading });
+        let shared = Arc::new(Shared { mongo, known, loaded: watch::Sender::new(false), reading });
         tokio::spawn(keep_fresh(Arc::downgrade(&shared)));
         Self(shared)
     }
@@ -66,12 +66,12 @@ impl Directory {
     }
 
     /// A channel's record: ours, or else one made of the original's configuration.
-    pub fn get(&self, key: &ChannelKey) -> Option<Arc<ChannelRecord>> {
+    pub fn get(&self, key: &ChannelKey) -> Option<Arc<CatalogEntry>> {
         let known = self.0.known.read();
         known.own.get(key).or_else(|| known.original.get(key)).cloned()
     }
 
-    pub fn all(&self) -> Vec<Arc<ChannelRecord>> {
+    pub fn all(&self) -> Vec<Arc<CatalogEntry>> {
         let known = self.0.known.read();
         let only_original = known.original.values().filter(|record| !known.own.contains_key(&record.key));
         known.own.values().chain(only_original).cloned().collect()
@@ -83,9 +83,9 @@ impl Directory {
     }
 
     /// Reads one channel's record now, as after this process changed it.
-    pub async fn reload(&self, key: &ChannelKey) -> Result<Arc<ChannelRecord>, Outage> {
+    pub async fn reload(&self, key: &ChannelKey) -> Result<Arc<CatalogEntry>, Outage> {
         let _reading = self.0.reading.lock().await;
-        let record = Arc::new(self.0.store.channel_record(key).await?);
+        let record = Arc::new(self.0.mongo.catalog_entry(key).await?);
         let known = &mut *self.0.known.write();
         known.own.remove(key);
         known.original.remove(key);
@@ -122,8 +122,8 @@ impl Shared {
         let mut last_slow = self.reading.lock().await;
         let removed = self.refresh_own().await?;
         if removed || last_slow.is_none_or(|last| last.elapsed() >= SLOW_INTERVAL) {
-            let original = self.store.original_channels().await?;
-            let databases = self.store.client.list_database_names().await?;
+            let original = self.mongo.original_channels().await?;
+            let databases = self.mongo.client.list_database_names().await?;
             let mut known = self.known.write();
             known.original = original.into_iter().map(|record| (record.key.clone(), Arc::new(record))).collect();
             known.databases = databases;
@@ -135,7 +135,7 @@ impl Shared {
 
     /// Reads whole only the records that changed, and answers whether any is gone.
     async fn refresh_own(&self) -> Result<bool, Outage> {
-        let versions = self.store.records::<Version>(COLLECTION);
+        let versions = self.mongo.metadata::<Version>(COLLECTION);
         let versions: Vec<_> = versions.find(doc! {}).projection(doc! { "revision": 1 }).await?.try_collect().await?;
         let changed: Vec<String> = {
             let known = self.known.read();
@@ -148,7 +148,7 @@ impl Shared {
         };
         let mut records = Vec::new();
         for keys in changed.chunks(1000) {
-            records.extend(self.store.find_all::<ChannelRecord>(COLLECTION, doc! { "_id": { "$in": keys } }).await?);
+            records.extend(self.mongo.find_all::<CatalogEntry>(COLLECTION, doc! { "_id": { "$in": keys } }).await?);
         }
         let present: HashSet<_> = versions.iter().map(|seen| &seen.key).collect();
         let mut known = self.known.write();

@@ -6,7 +6,7 @@ use bson::{DateTime, Document, doc};
 use serde::{Deserialize, Serialize};
 
 use super::errors::is_duplicate;
-use super::{Store, from_now, prefix_range};
+use super::{MongoDb, from_now, prefix_range};
 use crate::{ChannelKey, Outage};
 
 pub(super) const COLLECTION: &str = "task_runs";
@@ -32,7 +32,7 @@ fn id(key: &ChannelKey, name: &str) -> String {
     format!("{}{name}", key.id_prefix())
 }
 
-impl Store {
+impl MongoDb {
     pub async fn task_runs(&self, key: &ChannelKey) -> Result<Vec<TaskRun>, Outage> {
         self.find_all(COLLECTION, doc! { "_id": prefix_range(&key.id_prefix()) }).await
     }
@@ -48,7 +48,7 @@ impl Store {
         lease: Duration,
         now: bool,
     ) -> Result<bool, Outage> {
-        let runs = self.records::<Document>(COLLECTION);
+        let runs = self.metadata::<Document>(COLLECTION);
         let due = doc! { "$or": [now, { "$lte": ["$due", "$$NOW"] }, { "$ne": ["$version", version] }] };
         let filter = doc! { "_id": id(key, name), "$expr": { "$and": [{ "$lte": ["$lease", "$$NOW"] }, due] } };
         let take = doc! { "holder": { "$literal": holder }, "lease": from_now(lease), "version": version };
@@ -90,7 +90,7 @@ impl Store {
 
     async fn update_held(&self, key: &ChannelKey, name: &str, holder: &str, set: Document) -> Result<bool, Outage> {
         let filter = doc! { "_id": id(key, name), "holder": holder };
-        Ok(self.records::<Document>(COLLECTION).update_one(filter, vec![doc! { "$set": set }]).await?.matched_count
+        Ok(self.metadata::<Document>(COLLECTION).update_one(filter, vec![doc! { "$set": set }]).await?.matched_count
             == 1)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bson::{DateTime, doc};
 
 use super::errors::inserted_all;
-use super::{Store, after};
+use super::{MongoDb, after};
 use crate::{ChannelKey, Outage, PartitionId};
 
 pub(super) const COLLECTION: &str = "claims";
@@ -24,7 +24,7 @@ fn id(key: &ChannelKey, partition: PartitionId, part: &str) -> String {
     format!("{}{partition}-{part}", key.id_prefix())
 }
 
-impl Store {
+impl MongoDb {
     /// Claims each part for its offset unless it is claimed already, and answers the offsets that hold the claims.
     pub async fn claim_parts(
         &self,
@@ -39,7 +39,7 @@ impl Store {
         }
         let claims =
             first.iter().map(|(part, offset)| Claim { id: id(key, partition, part), offset: *offset, expires });
-        if inserted_all(self.records::<Claim>(COLLECTION).insert_many(claims).ordered(false).await)? {
+        if inserted_all(self.metadata::<Claim>(COLLECTION).insert_many(claims).ordered(false).await)? {
             return Ok(parts.iter().map(|(part, _)| first[part]).collect());
         }
         let names: Vec<_> = parts.iter().map(|(part, _)| (partition, *part)).collect();

@@ -2,18 +2,9 @@
 
 use std::time::Duration;
 
+use hvdf_runtime::duration::millis_of_unit;
 use serde::de::Error as _;
 use serde_json::Value;
-
-const UNITS_MS: [(&str, i64); 7] = [
-    ("millisecond", 1),
-    ("second", 1000),
-    ("minute", 60_000),
-    ("hour", 3_600_000),
-    ("day", 86_400_000),
-    ("week", 7 * 86_400_000),
-    ("year", 365 * 86_400_000),
-];
 
 /// A whole number of milliseconds, from 1 to the span of all timestamps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,14 +13,17 @@ pub struct Period(i64);
 impl Period {
     const MAX_MS: i64 = 1 << 48;
 
+    /// The period, if `millis` is within the range.
     pub const fn from_millis(millis: i64) -> Option<Self> {
         if millis >= 1 && millis <= Self::MAX_MS { Some(Self(millis)) } else { None }
     }
 
+    /// Its length in milliseconds.
     pub const fn millis(self) -> i64 {
         self.0
     }
 
+    /// Its length.
     pub const fn duration(self) -> Duration {
         Duration::from_millis(self.0.unsigned_abs())
     }
@@ -71,9 +65,7 @@ fn amount(value: &Value) -> Result<f64, String> {
 }
 
 fn unit_ms(unit: &str) -> Result<f64, String> {
-    let lower = unit.to_ascii_lowercase();
-    let singular = lower.strip_suffix('s').unwrap_or(&lower);
-    UNITS_MS.iter().find(|(name, _)| *name == singular).map(|(_, millis)| *millis as f64).ok_or_else(|| {
+    millis_of_unit(unit).map(|millis| millis as f64).ok_or_else(|| {
         format!("{unit:?} is not one of the units milliseconds, seconds, minutes, hours, days, weeks and years")
     })
 }

@@ -1,6 +1,7 @@
 //! What every hvdf process stands on: settings, logs, metrics and HTTP.
 
 mod admin;
+pub mod duration;
 mod error;
 mod http;
 pub mod logging;

@@ -160,7 +160,7 @@ impl Reader {
             |unit: &String| self.get(&format!("{path}.{unit}"), |count| units::duration(&format!("{count} {unit}")));
         let sum = unit_names.iter().filter_map(part).reduce(Duration::saturating_add);
         *field = self.get(path, units::duration).or(sum).unwrap_or(*field);
-        self.show(path, units::show_duration(*field));
+        self.show(path, crate::duration::format(*field));
     }
 
     /// A duration for which -1 means never.
@@ -170,7 +170,7 @@ impl Reader {
             _ => units::duration(text).map(Some).map_err(|message| format!("{message}; -1 means never")),
         };
         *field = self.get(path, parse).unwrap_or(*field);
-        self.show(path, field.map_or(Json::from(-1), |duration| units::show_duration(duration).into()));
+        self.show(path, field.map_or(Json::from(-1), |duration| crate::duration::format(duration).into()));
     }
 
     /// Reports what was given and never asked for.

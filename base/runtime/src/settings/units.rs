@@ -5,8 +5,6 @@ use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
-use jiff::{Span, SpanRelativeTo};
-
 /// A whole number without the `_` of `10_000`, or the `.0` that some JSON writers add.
 fn digits(text: &str) -> String {
     text.trim().trim_end_matches(".0").replace('_', "")
@@ -57,22 +55,16 @@ pub(super) fn size_bytes(text: &str, range: &RangeInclusive<usize>) -> Result<us
 /// Milliseconds, or text such as `30s`, `7 days` or `1h 30m`; from 1 ms to 100 years.
 pub(super) fn duration(text: &str) -> Result<Duration, String> {
     const LONGEST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
-    let spelt = || {
-        let span: Span = text.trim().to_lowercase().parse().ok()?;
-        span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
-    };
+    let spelt = || crate::duration::parse(&text.to_lowercase());
     let value = digits(text).parse().ok().map(Duration::from_millis).or_else(spelt);
     value
         .filter(|value| (Duration::from_millis(1)..=LONGEST).contains(value))
         .ok_or_else(|| format!("must be milliseconds above 0, or a time such as 30s, 5m, 12h or 7d, not {text:?}"))
 }
 
-/// A duration in the largest unit that keeps it whole.
-pub(super) fn show_duration(duration: Duration) -> String {
-    let millis = duration.as_millis();
-    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1_000, "s")];
-    let (factor, unit) = units.into_iter().find(|(factor, _)| millis.is_multiple_of(*factor)).unwrap_or((1, "ms"));
-    format!("{}{unit}", millis / factor)
+/// A file's path.
+pub(super) fn path(text: &str) -> Result<std::path::PathBuf, String> {
+    if text.trim().is_empty() { Err("must be the path of a file".into()) } else { Ok(text.into()) }
 }
 
 /// A host name or an IP address, in lower case and without brackets.

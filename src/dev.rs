@@ -44,7 +44,7 @@ pub(crate) async fn run(app: App, args: Args) -> Result<()> {
     let dir = args.dir.or_else(|| Some(dirs::data_local_dir()?.join("hvdf/dev")));
     let dir = dir.context("there is no home folder to keep the data in: name one with --dir")?;
     let kafka_port = Some(kafka_port).filter(|&port| names_local_port(&settings.kafka.brokers, port));
-    let mongo_port = Some(mongo_port).filter(|&port| names_local_port(&settings.feeds_store().uri, port));
+    let mongo_port = Some(mongo_port).filter(|&port| names_local_port(&settings.feeds_address().uri, port));
     let stack = block_in_place(|| Stack::start(&dir, kafka_port, mongo_port))?;
 
     let outcome = serve(app, settings, &stack, &dir).await;

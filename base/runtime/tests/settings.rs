@@ -65,7 +65,7 @@ services:
 ";
     let Loaded { settings, warnings, shown, .. } = load(file, &[], &[]);
     assert_eq!((settings.http.port, settings.http.admin_port, &*settings.http.root_path), (9080, 9081, "/api"));
-    assert_eq!(settings.feeds_store().database, "series");
+    assert_eq!(settings.feeds_address().database, "series");
     let (channels, work) = (&settings.services.channel_service, &settings.services.async_service);
     assert_eq!((channels.allow_unconfigured_channels, channels.channel_task_thread_pool_size), (false, 0));
     assert_eq!((work.recovery_poll_time, work.failure_recovery_timeout), (None, Some(Duration::from_millis(1500))));

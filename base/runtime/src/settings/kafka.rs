@@ -58,6 +58,7 @@ pub(super) fn read(reader: &mut Reader, kafka: &mut Kafka) {
     }
     let shown = kafka.properties.iter().map(|(name, value)| (name, secrets::hide_property(name, value)));
     reader.show("kafka.properties", shown.collect::<BTreeMap<_, _>>());
+    reader.set("kafka.oauth_token_file", &mut kafka.oauth_token_file, |text| units::path(text).map(Some));
 }
 
 /// A broker as librdkafka takes it: `host`, `host:port` or `PROTOCOL://host:port`.

@@ -21,6 +21,8 @@ use std::path::PathBuf;
 
 pub use logging::Logging;
 pub use model::*;
+pub use stores::MongoAddress;
+#[doc(hidden)]
 pub use stores::StoreAddress;
 
 /// The services that a process runs, which decide its default ports and its default `ingest.ack`.

@@ -114,6 +114,8 @@ pub struct Kafka {
     pub retention: Duration,
     /// Passed to librdkafka. None of them weakens the delivery guarantee.
     pub properties: BTreeMap<String, String>,
+    /// A file with a JSON Web Token for SASL OAUTHBEARER, which is read again before the token expires.
+    pub oauth_token_file: Option<PathBuf>,
 }
 
 impl Default for Kafka {
@@ -125,6 +127,7 @@ impl Default for Kafka {
             replication: None,
             retention: Duration::from_secs(7 * 24 * 3600),
             properties: BTreeMap::new(),
+            oauth_token_file: None,
         }
     }
 }

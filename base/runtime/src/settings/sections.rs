@@ -47,7 +47,7 @@ pub(super) fn read(reader: &mut Reader, settings: &mut Settings) {
 
 /// A URI often ends in `/admin` only because the user is defined there.
 fn warn_of_system_database(reader: &mut Reader, settings: &Settings) {
-    let database = settings.feeds_store().database;
+    let database = settings.feeds_address().database;
     if matches!(database.as_str(), "admin" | "config" | "local") {
         let advice = format!("to log in there and keep them apart, end the URI in /hvdf?authSource={database}");
         reader.warn("mongodb", format!("hvdf's records would go to MongoDB's own database {database}; {advice}"));

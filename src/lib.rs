@@ -10,6 +10,14 @@
 //! ```
 //!
 //! [`App::routers`] gives the routes to another axum application.
+//!
+//! # What is stable
+//!
+//! The Rust interface is what this crate exports, and a program that compiles against one release compiles against the
+//! next. The `hvdf-*` crates behind it are internal and change freely, so do not depend on them.
+//!
+//! Items that are hidden from these pages are old names, or were exported by accident. They keep working, but new
+//! programs should not use them.
 
 mod app;
 mod cli;

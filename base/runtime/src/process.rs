@@ -31,6 +31,7 @@ pub struct Routers {
 
 impl Routers {
     /// Guards a service's routes, and builds its admin routes.
+    #[doc(hidden)]
     pub fn new(service: Service, settings: &Settings) -> anyhow::Result<Self> {
         let stopping = CancellationToken::new();
         let admin = edge::guard(admin::routes(service.health, service.tasks, stopping.clone())?, Side::Admin, settings);

@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::{Chain, Channel, ConfigError, ConfiguredListener, ScheduledTask, TopicOptions};
-use crate::plugin::{Findings, Registry, Setup, Slicing, Storage, Violation};
-use crate::{ChannelKey, Period, PoolName};
+use crate::plugin::{Findings, Registry, Setup, Slicing, Storage, Upkeep, Violation};
+use crate::{ChannelKey, Period, PoolName, catch_panic};
 
 /// Where a configuration comes from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -76,7 +76,8 @@ fn assemble(setup: &Setup<'_>, config: &Value, origin: Origin) -> Option<Channel
     let listeners = each(&setup.at("listeners"), root.listeners, |at, spec| {
         Some(ConfiguredListener { listener: at.build(&spec)?, spec })
     });
-    let tasks = number_repeats(each(&setup.at("tasks"), root.tasks, task));
+    let mut tasks = each(&setup.at("tasks"), root.tasks, task);
+    tasks.extend(storage.as_deref().and_then(|storage| upkeep(&setup.at("storage"), storage, &storage_spec)));
     let pool = optional::<String>(&setup.at("pool"), root.pool)
         .and_then(|name| PoolName::new(&name).map_err(|error| setup.at("pool").refuse(error.to_string())).ok());
     let topic: TopicOptions = optional(&setup.at("topic"), root.topic).unwrap_or_default();
@@ -93,7 +94,7 @@ fn assemble(setup: &Setup<'_>, config: &Value, origin: Origin) -> Option<Channel
         storage: storage?,
         chain,
         listeners,
-        tasks,
+        tasks: number_repeats(tasks),
         pool: pool.unwrap_or_default(),
         topic,
         max_backlog,
@@ -127,6 +128,12 @@ fn task(setup: &Setup<'_>, mut spec: Value) -> Option<ScheduledTask> {
     let task: Option<Arc<_>> = setup.build(&spec);
     let Schedule { period } = setup.read(&Value::Object(schedule?))?;
     Some(ScheduledTask { name: spec["type"].as_str()?.to_owned(), spec, period, task: task? })
+}
+
+/// The storage's upkeep as a task. Its spec is the storage's, so it runs at once when that changes.
+fn upkeep(setup: &Setup<'_>, storage: &dyn Storage, spec: &Value) -> Option<ScheduledTask> {
+    let Upkeep { period, task } = catch_panic(|| storage.upkeep()).map_err(|panic| setup.refuse(panic)).ok()??;
+    Some(ScheduledTask { name: Upkeep::TASK_NAME.to_owned(), spec: spec.clone(), period, task })
 }
 
 fn number_repeats(mut tasks: Vec<ScheduledTask>) -> Vec<ScheduledTask> {

@@ -16,8 +16,9 @@ pub(crate) use build::{Origin, build};
 pub use chain::{Chain, ChainOutage, Passed};
 pub use options::TopicOptions;
 
-use crate::plugin::{Listener, Slicing, Storage, Task, Violation};
-use crate::{ChannelKey, ChannelName, Period, PoolName, SliceId, Timestamp};
+use crate::mongo::Slice;
+use crate::plugin::{ColumnBatch, Listener, Refusals, Slicing, Storage, Task, Violation};
+use crate::{ChannelKey, ChannelName, Outage, Period, PoolName, Sample, SliceId, Timestamp};
 
 /// A channel as its configuration describes it.
 #[non_exhaustive]
@@ -27,17 +28,25 @@ pub struct Channel {
     pub config: Value,
     pub slicing: Arc<dyn Slicing>,
     pub storage: Arc<dyn Storage>,
+    #[doc(hidden)]
     pub chain: Chain,
+    #[doc(hidden)]
     pub listeners: Vec<ConfiguredListener>,
+    /// The configured tasks, and then the storage's upkeep, if it has any.
+    #[doc(hidden)]
     pub tasks: Vec<ScheduledTask>,
+    #[doc(hidden)]
     pub pool: PoolName,
+    #[doc(hidden)]
     pub topic: TopicOptions,
     /// Ingest refuses samples while more records than this wait in Kafka.
     pub max_backlog: Option<u64>,
     /// What this process could not build of a stored configuration, such as a plugin that it lacks. The channel can
     /// be read and posted to all the same, but a writer leaves its records in Kafka.
+    #[doc(hidden)]
     pub unbuilt: Vec<String>,
     /// Keys of a stored configuration that were passed over.
+    #[doc(hidden)]
     pub warnings: Vec<String>,
 }
 
@@ -62,6 +71,16 @@ impl Channel {
     /// The slice that a sample of this time is stored in.
     pub fn slice_of(&self, ts: Timestamp) -> SliceId {
         self.slicing.slice_of(self.storage.document_time(ts))
+    }
+
+    /// Hands samples to the storage in the form that it prefers: as they are, or as columns.
+    #[doc(hidden)]
+    pub async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {
+        if self.storage.prefers_columns() {
+            self.storage.store_columns(slice, &ColumnBatch::from_samples(samples), refusals).await
+        } else {
+            self.storage.store(slice, samples, refusals).await
+        }
     }
 
     /// How long Kafka keeps the channel's records.

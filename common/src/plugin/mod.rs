@@ -3,6 +3,7 @@
 //! The built-in plugins use these same traits. No plugin commits anything: returning `Ok` is all it can do towards an
 //! acknowledgement.
 
+mod columns;
 mod ids;
 mod interceptor;
 mod listener;
@@ -13,13 +14,16 @@ mod slicing;
 mod storage;
 mod task;
 
+pub use columns::{Column, ColumnBatch, ColumnValues, Row, ShapeGroup};
 pub use ids::{IdFactory, IdShape};
 pub use interceptor::{Batching, Interceptor, Pacing, Retry, Verdict};
 pub use listener::Listener;
 pub use registry::{Registry, Slot};
 pub use rollup::*;
 pub(crate) use setup::Findings;
-pub use setup::{NoConfig, Setup, Violation};
+#[doc(hidden)]
+pub use setup::Violation;
+pub use setup::{NoConfig, Setup};
 pub use slicing::Slicing;
-pub use storage::{Refusals, RollupField, RollupShape, Storage};
+pub use storage::{Refusals, RollupField, RollupShape, Storage, Upkeep};
 pub use task::{Task, TaskContext};

@@ -1,10 +1,12 @@
 //! The `storage` slot: how samples become documents.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
-use bson::{Document, RawBson};
+use bson::{Bson, Document, RawBson};
 use hvdf_formats::{Timestamp, json};
 
-use super::IdFactory;
+use super::{ColumnBatch, IdFactory, IdShape, Task};
 use crate::mongo::Slice;
 use crate::record::Delete;
 use crate::{Outage, Period, Position, Refusal, Sample};
@@ -19,6 +21,22 @@ pub trait Storage: Send + Sync {
     /// On `Ok`, each is journaled or has been handed to `refusals`. A sample that a later replay would pass over must
     /// be handed over before the write that makes it so.
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage>;
+
+    /// Whether the writer should call [`store_columns`](Self::store_columns) in place of [`store`](Self::store).
+    fn prefers_columns(&self) -> bool {
+        false
+    }
+
+    /// The same as [`store`](Self::store), for a batch that comes as columns.
+    async fn store_columns(&self, slice: &Slice, batch: &ColumnBatch, refusals: &dyn Refusals) -> Result<(), Outage> {
+        self.store(slice, &batch.to_samples(), refusals).await
+    }
+
+    /// Whether it folds many samples into one summary. A sample then has no stored id of its own, and the writer makes
+    /// larger batches.
+    fn summarizes(&self) -> bool {
+        self.rollup().is_some()
+    }
 
     /// Whether [`store`](Self::store) may get the samples of several partitions at once, merged by their generated ids.
     /// Each partition's keep their order.
@@ -56,6 +74,16 @@ pub trait Storage: Send + Sync {
         }
     }
 
+    /// Whether [`write_id`](Self::write_id) can fail. If not, ingest skips it for a client that wants no ids back.
+    fn may_refuse_id(&self) -> bool {
+        self.id_factory().shape() == IdShape::Custom
+    }
+
+    /// Reads an id from the URL of a `DELETE`, as a POST or a GET spelled it. The `Err` says what an id looks like.
+    fn parse_id(&self, text: &str) -> Result<Bson, String> {
+        self.id_factory().shape().parse(text)
+    }
+
     /// The time of the document that holds a sample of this time, which picks the slice.
     fn document_time(&self, ts: Timestamp) -> Timestamp {
         ts
@@ -74,6 +102,28 @@ pub trait Storage: Send + Sync {
     /// Indexes that a slice gets before its first write, each as `createIndexes` takes it.
     fn initial_indexes(&self) -> Vec<Document> {
         Vec::new()
+    }
+
+    /// Periodic work that the storage needs, such as merging small documents.
+    fn upkeep(&self) -> Option<Upkeep> {
+        None
+    }
+}
+
+/// A storage's own task. Writers run it like a configured one: one writer at a time, under a lease. The channel's
+/// state lists it among the tasks as [`Upkeep::TASK_NAME`].
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Upkeep {
+    pub period: Period,
+    pub task: Arc<dyn Task>,
+}
+
+impl Upkeep {
+    pub const TASK_NAME: &str = "storage_upkeep";
+
+    pub fn new(period: Period, task: Arc<dyn Task>) -> Self {
+        Self { period, task }
     }
 }
 

@@ -6,14 +6,12 @@ use std::ops::Range;
 use bson::oid::ObjectId;
 use bson::{Document, RawBsonRef, RawDocument, RawDocumentBuf};
 use bytes::Bytes;
+pub use hvdf_formats::BOOKKEEPING_FIELD;
 use hvdf_formats::{Limits, Timestamp};
 use hvdf_runtime::settings::Settings;
 
 use crate::Position;
 use crate::field::field_from;
-
-/// The root field in which a stored document keeps its positions. Readers never see it, and no sample may have it.
-pub const BOOKKEEPING_FIELD: &str = "_hvdf";
 
 const ID_HEAD: &[u8] = b"\x07_id\0";
 const ID: Range<usize> = 9..21;
@@ -195,7 +193,7 @@ mod tests {
     }
 
     #[test]
-    fn other_layouts_are_no_sample() {
+    fn other_documents_are_no_sample() {
         for document in [doc! {}, doc! {"ts": 1i64, "_id": ObjectId::new()}, doc! {"_id": ObjectId::new(), "ts": 1}] {
             assert!(Sample::new(document.to_vec().unwrap().into(), Position::default()).is_none());
         }

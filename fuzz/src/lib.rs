@@ -47,8 +47,8 @@ pub fn time(input: &[u8]) {
         assert!(instant.millis() < 0 || time::parse_instant(&instant.to_string()) == Ok(instant));
     }
     ReadOptions::from_content_type(pairs).ok();
-    let record = serde_json::json!({"date": value}).to_string();
-    invariants::check_samples(record.as_bytes(), &options(&format!("ts_field=date&{pairs}")));
+    let object = serde_json::json!({"date": value}).to_string();
+    invariants::check_samples(object.as_bytes(), &options(&format!("ts_field=date&{pairs}")));
 }
 
 pub fn bson_writer(input: &[u8]) {

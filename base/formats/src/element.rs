@@ -29,8 +29,9 @@ pub(crate) mod tag {
 /// The deepest nesting that MongoDB documents as storable.
 pub(crate) const MAX_DEPTH: usize = 100;
 
-/// The root field in which a stored document keeps its position.
-pub(crate) const RESERVED_FIELD: &[u8] = b"_hvdf";
+/// The root field in which a stored document keeps its positions. Readers never see it, and no sample may have it.
+pub const BOOKKEEPING_FIELD: &str = "_hvdf";
+pub(crate) const BOOKKEEPING_KEY: &[u8] = BOOKKEEPING_FIELD.as_bytes();
 
 /// Writes an element's type and key.
 #[inline]
@@ -119,6 +120,10 @@ pub(crate) fn check_key(key: &[u8]) -> Step<()> {
         return Err(Problem::rule(format!("has the key \"{}\", and a key cannot start with $", Excerpt(key))));
     }
     Ok(())
+}
+
+pub(crate) fn reserved_key() -> Box<Problem> {
+    Problem::rule(format!("has the field {BOOKKEEPING_FIELD}, a name that is reserved at the root"))
 }
 
 pub(crate) fn repeated_key(key: &[u8]) -> Box<Problem> {

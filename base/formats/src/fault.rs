@@ -56,13 +56,13 @@ pub(crate) struct Problem {
     /// The keys that lead to the value, innermost first.
     path: Vec<String>,
     /// The value could mean two things, and the rest of the input may yet tell which.
-    pub(crate) is_doubt: bool,
+    pub(crate) is_ambiguous: bool,
 }
 
 impl Problem {
     #[cold]
     fn new(kind: FaultKind, cause: String) -> Box<Self> {
-        Box::new(Self { kind, cause, at: 0, path: Vec::new(), is_doubt: false })
+        Box::new(Self { kind, cause, at: 0, path: Vec::new(), is_ambiguous: false })
     }
 
     pub(crate) fn syntax(cause: impl Into<String>) -> Box<Self> {
@@ -77,9 +77,9 @@ impl Problem {
         Self::new(FaultKind::TooLarge, cause.into())
     }
 
-    pub(crate) fn doubt(cause: impl Into<String>) -> Box<Self> {
+    pub(crate) fn ambiguous(cause: impl Into<String>) -> Box<Self> {
         let mut problem = Self::rule(cause);
-        problem.is_doubt = true;
+        problem.is_ambiguous = true;
         problem
     }
 

@@ -2,14 +2,29 @@
 //!
 //! Whatever this crate accepts, MongoDB can store, and what it writes it reads back with the same values.
 //! Input that could mean two things is refused, with the option that settles it.
+//!
+//! Imports run one way. Each line uses only those below it:
+//!
+//! | modules | job |
+//! | --- | --- |
+//! | `stream`, `reader` | read a whole input, in windows or at once |
+//! | `json_samples`, `table`, `line_protocol` | read the samples of one format |
+//! | `reading` | collects samples and rejects, within the limits |
+//! | `options` | says how to read |
+//! | `json`, `conventions` | read and write JSON values; remember an input's spellings |
+//! | `time`, `text`, `element`, `limits`, `parsed`, `compression`, `fault` | the pieces that all share |
 
 mod compression;
+mod conventions;
 mod element;
 mod fault;
 pub mod json;
+mod json_samples;
+mod limits;
 mod line_protocol;
 mod options;
 mod parsed;
+mod reader;
 mod reading;
 pub mod stream;
 pub mod table;
@@ -17,8 +32,10 @@ pub mod text;
 pub mod time;
 
 pub use compression::decompress;
+pub use element::BOOKKEEPING_FIELD;
 pub use fault::{Fault, FaultKind};
-pub use options::{Format, Limits, ReadOptions};
+pub use limits::Limits;
+pub use options::{Format, ReadOptions};
 pub use parsed::{Parsed, ParsedSample, Reject};
-pub use reading::{SampleReader, read_samples};
+pub use reader::{SampleReader, read_samples};
 pub use time::timestamp::Timestamp;

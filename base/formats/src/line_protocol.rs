@@ -8,9 +8,9 @@ use std::collections::HashMap;
 
 use crate::element::{self, KeyFilter, tag};
 use crate::fault::{Excerpt, Problem, Step};
-use crate::reading::{Reading, sample_too_large};
-use crate::table::next_line;
-use crate::text::NOT_UTF8;
+use crate::limits::sample_too_large;
+use crate::reading::Reading;
+use crate::text::{NOT_UTF8, next_line};
 use crate::time::timestamp::Precision;
 use crate::{Fault, Timestamp, time};
 

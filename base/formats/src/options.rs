@@ -4,24 +4,7 @@ use encoding_rs::Encoding;
 
 use crate::fault::Excerpt;
 use crate::time::TimeOptions;
-use crate::{Fault, json};
-
-/// The bounds on one input.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    /// The size of one sample as BSON.
-    pub sample_bytes: usize,
-    /// Levels of documents and arrays, the sample being the first. Never above 100, whatever is set.
-    pub depth: usize,
-    /// Samples in one input. Never above 2^20, whatever is set.
-    pub samples: usize,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { sample_bytes: 4 << 20, depth: 64, samples: 1_000_000 }
-    }
-}
+use crate::{Fault, Limits, json};
 
 /// The syntax of an input.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

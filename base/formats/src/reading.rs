@@ -1,15 +1,13 @@
 //! One pass over an input: the state that the readers of all formats share.
 //!
 //! A reader sees the input as one window or as several in turn, and hands each sample or reject to [`Reading`],
-//! which keeps the limits. Where a value can be read in two ways and a later one shows which is meant, the input is
-//! read again with that knowledge, so that one convention holds for all of it.
+//! which enforces the limits. This module knows no reader.
 
+use crate::conventions::Conventions;
 use crate::element::{self, tag};
 use crate::fault::{Place, Problem, Step};
-use crate::json::{JsonSamples, Learned};
-use crate::table::{MarksSeen, TableSamples};
-use crate::time::TimeConventions;
-use crate::{Fault, Format, Parsed, ParsedSample, ReadOptions, Reject, Timestamp, line_protocol, text};
+use crate::limits::sample_too_large;
+use crate::{Fault, Parsed, ParsedSample, ReadOptions, Reject, Timestamp, text};
 
 const TS_OFFSET: usize = 25;
 const SAMPLE_HEAD: [u8; 33] = *b"\0\0\0\0\x07_id\0\0\0\0\0\0\0\0\0\0\0\0\0\x12ts\0\0\0\0\0\0\0\0\0";
@@ -19,88 +17,6 @@ const MAX_REJECTS: usize = 10_000;
 const REJECT_SLACK_BYTES: usize = 16 << 20;
 /// What the samples of any input may take. A table's keys are repeated in every row, so its size does not bound them.
 const PARSED_FLOOR_BYTES: usize = 256 << 20;
-
-/// Reads every sample of `input`. One without a time gets `arrival`.
-///
-/// A bad sample becomes a [`Reject`] and leaves its neighbours alone. An error means that nothing can be used.
-pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> Result<Parsed, Fault> {
-    SampleReader::new(options).read(input, arrival)
-}
-
-/// Reads input after input, each to the same result as [`read_samples`]. It is faster where they are small and alike.
-pub struct SampleReader<'a> {
-    options: &'a ReadOptions,
-    learned: Learned,
-}
-
-impl<'a> SampleReader<'a> {
-    pub fn new(options: &'a ReadOptions) -> Self {
-        Self { options, learned: Learned::default() }
-    }
-
-    /// Reads every sample of `input`. One without a time gets `arrival`.
-    pub fn read(&mut self, input: &[u8], arrival: Timestamp) -> Result<Parsed, Fault> {
-        self.options.check()?;
-        let text = text::decode_body(input, self.options)?;
-        let (mut conventions, mut rejects_doubts) = (Conventions::default(), false);
-        loop {
-            let mut reading = Reading::new(self.options, arrival, conventions);
-            reading.rejects_doubts = rejects_doubts;
-            reading.begin_window(text.len());
-            self.pass(&text, &mut reading)?;
-            match reading.second_thoughts(conventions) {
-                Ok(None) => return Ok(reading.parsed),
-                Ok(Some(learned)) => conventions = learned,
-                Err(_unsettled) => rejects_doubts = true,
-            }
-        }
-    }
-
-    fn pass(&mut self, text: &[u8], reading: &mut Reading) -> Result<usize, Fault> {
-        match Reader::new(self.options) {
-            Reader::Json(mut json) => {
-                json.learned = std::mem::take(&mut self.learned);
-                let outcome = json.read(text, true, reading);
-                self.learned = json.learned;
-                outcome
-            }
-            mut other => other.read(text, true, reading),
-        }
-    }
-}
-
-/// The reader of one format, with what it carries from one window to the next.
-pub(crate) enum Reader {
-    Json(JsonSamples),
-    Table(TableSamples),
-    LineProtocol,
-}
-
-impl Reader {
-    pub(crate) fn new(options: &ReadOptions) -> Self {
-        match options.format() {
-            Format::Json | Format::Ndjson => Self::Json(JsonSamples::default()),
-            Format::Csv | Format::Tsv => Self::Table(TableSamples::default()),
-            Format::LineProtocol => Self::LineProtocol,
-        }
-    }
-
-    /// Reads the whole samples in `window` and returns how many bytes they took.
-    pub(crate) fn read(&mut self, window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
-        match self {
-            Self::Json(reader) => reader.read(window, is_last, reading),
-            Self::Table(reader) => reader.read(window, is_last, reading),
-            Self::LineProtocol => line_protocol::read(window, is_last, reading),
-        }
-    }
-}
-
-/// How an input spells what can be spelled in two ways. Each is settled once and then stays.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Conventions {
-    pub(crate) time: TimeConventions,
-    pub(crate) marks: MarksSeen,
-}
 
 pub(crate) struct Reading<'a> {
     pub(crate) options: &'a ReadOptions,
@@ -112,9 +28,9 @@ pub(crate) struct Reading<'a> {
     pub(crate) has_assumed: bool,
 
     arrival: Timestamp,
-    first_doubt: Option<Fault>,
-    /// Set once it is known that nothing in the input settles its doubts. Each is then a bad sample like any other.
-    rejects_doubts: bool,
+    first_ambiguity: Option<Fault>,
+    /// Set once it is known that nothing in the input settles its ambiguous values. Each is then a bad sample like any other.
+    pub(crate) rejects_ambiguous: bool,
     next_index: u32,
     window_bytes: usize,
     window_place: Place,
@@ -133,8 +49,8 @@ impl<'a> Reading<'a> {
             has_assumed: false,
 
             arrival,
-            first_doubt: None,
-            rejects_doubts: false,
+            first_ambiguity: None,
+            rejects_ambiguous: false,
             next_index: 0,
             window_bytes: 0,
             window_place: Place::START,
@@ -163,12 +79,12 @@ impl<'a> Reading<'a> {
     }
 
     /// The conventions to read the input again with, if this pass needed them and has learned something.
-    /// Fails with the first doubt that remains.
-    pub(crate) fn second_thoughts(&mut self, at_start: Conventions) -> Result<Option<Conventions>, Fault> {
-        if (self.first_doubt.is_some() || self.has_assumed) && self.conventions != at_start {
+    /// Fails with the first ambiguity that remains.
+    pub(crate) fn conventions_for_next_pass(&mut self, at_start: Conventions) -> Result<Option<Conventions>, Fault> {
+        if (self.first_ambiguity.is_some() || self.has_assumed) && self.conventions != at_start {
             return Ok(Some(self.conventions));
         }
-        self.first_doubt.take().map_or(Ok(None), Err)
+        self.first_ambiguity.take().map_or(Ok(None), Err)
     }
 
     /// The number of the current sample in messages.
@@ -248,18 +164,18 @@ impl<'a> Reading<'a> {
         self.parsed.bytes.truncate(self.parsed.samples.last().map_or(0, |sample| sample.range.end));
     }
 
-    /// Counts the current sample as bad. Its `parts`, joined, are an input that holds it alone.
+    /// Counts the current sample as bad. Its `chunks`, joined, are an input that holds it alone.
     #[cold]
-    pub(crate) fn reject(&mut self, parts: &[&[u8]], problem: &Problem, fault: Fault) -> Result<(), Fault> {
+    pub(crate) fn reject(&mut self, chunks: &[&[u8]], problem: &Problem, fault: Fault) -> Result<(), Fault> {
         self.discard();
         let index = self.take_index()?;
-        if problem.is_doubt && !self.rejects_doubts {
-            self.first_doubt.get_or_insert(fault);
+        if problem.is_ambiguous && !self.rejects_ambiguous {
+            self.first_ambiguity.get_or_insert(fault);
             return Ok(());
         }
         // The mark overrides the charset in the options, since these bytes are UTF-8 by now.
         let mut input = if self.options.charset.is_some() { text::UTF8_MARK.to_vec() } else { Vec::new() };
-        parts.iter().for_each(|part| input.extend_from_slice(part));
+        chunks.iter().for_each(|chunk| input.extend_from_slice(chunk));
         self.reject_bytes += input.len();
         self.parsed.rejects.push(Reject { index, input, fault });
         let rejects = &self.parsed.rejects;
@@ -281,9 +197,4 @@ impl<'a> Reading<'a> {
         self.next_index += 1;
         Ok(self.next_index - 1)
     }
-}
-
-#[cold]
-pub(crate) fn sample_too_large(limit_bytes: usize) -> Box<Problem> {
-    Problem::too_large(format!("is larger than the limit for a sample, {limit_bytes} bytes as BSON"))
 }

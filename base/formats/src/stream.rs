@@ -8,8 +8,10 @@ use std::io::{self, Read};
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 
 pub use crate::compression::decompressed;
+use crate::conventions::Conventions;
 use crate::fault::Place;
-use crate::reading::{Conventions, Reader, Reading};
+use crate::reader::Reader;
+use crate::reading::Reading;
 use crate::{Fault, Format, Parsed, ReadOptions, Timestamp, text};
 
 const WINDOW_BYTES: usize = 128 << 10;
@@ -89,7 +91,7 @@ impl Survey {
                 .extend(parsed.rejects.into_iter().map(|reject| reject.fault).take(FAULTS_KEPT - first_faults.len()));
             measurements.extend(parsed.measurements.into_iter().take(MEASUREMENTS_KEPT - measurements.len()));
         }
-        let learned = pass.reading.second_thoughts(self.conventions)?;
+        let learned = pass.reading.conventions_for_next_pass(self.conventions)?;
         (self.samples, self.rejects, self.first_faults) = (samples, rejects, first_faults);
         self.measurements = measurements.into_iter().collect();
         Ok(learned)
@@ -101,7 +103,7 @@ impl Survey {
         (encoding != UTF_8 && mark_bytes == 0 && self.options.charset.is_none()).then(|| encoding.name())
     }
 
-    /// Reads the same input once more, and gives its samples a few thousand at a time. `index` counts within each part.
+    /// Reads the same input once more, and gives its samples a few thousand at a time. `index` counts within each chunk.
     pub fn samples(&self, input: impl Read) -> Result<impl Iterator<Item = Result<Parsed, StreamError>>, StreamError> {
         let mut pass = Pass::new(self, input)?;
         Ok(std::iter::from_fn(move || pass.next_window().inspect_err(|_| pass.is_done = true).transpose()))
@@ -226,9 +228,9 @@ mod tests {
 
     type Outcome = Result<(Vec<u8>, Vec<String>), String>;
 
-    fn flattened(parts: Vec<Parsed>) -> (Vec<u8>, Vec<String>) {
-        let faults = parts.iter().flat_map(|part| &part.rejects).map(|reject| reject.fault.to_string()).collect();
-        (parts.into_iter().flat_map(|part| part.bytes).collect(), faults)
+    fn flattened(chunks: Vec<Parsed>) -> (Vec<u8>, Vec<String>) {
+        let faults = chunks.iter().flat_map(|chunk| &chunk.rejects).map(|reject| reject.fault.to_string()).collect();
+        (chunks.into_iter().flat_map(|chunk| chunk.bytes).collect(), faults)
     }
 
     fn both_ways(format: &str, input: &[u8], window_bytes: usize) -> (Outcome, Outcome) {
@@ -237,8 +239,9 @@ mod tests {
         options.set("format", format).unwrap();
         // A stream is refused whole for a value that stays ambiguous.
         let whole = read_samples(input, &options, Timestamp::MIN).and_then(|parsed| {
-            let doubt = parsed.rejects.iter().find(|reject| reject.fault.to_string().contains("ambiguous")).cloned();
-            doubt.map_or(Ok(flattened(vec![parsed])), |doubt| Err(doubt.fault))
+            let ambiguous =
+                parsed.rejects.iter().find(|reject| reject.fault.to_string().contains("ambiguous")).cloned();
+            ambiguous.map_or(Ok(flattened(vec![parsed])), |ambiguous| Err(ambiguous.fault))
         });
         let streamed = Survey::in_windows(|| Ok(input), &options, window_bytes)
             .map(|survey| flattened(survey.samples(input).unwrap().map(Result::unwrap).collect()));

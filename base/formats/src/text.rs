@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use crate::Fault;
 use crate::fault::Place;
-use crate::{Fault, Format, ReadOptions};
 
 pub(crate) const UTF8_MARK: &[u8] = b"\xEF\xBB\xBF";
 
@@ -20,9 +20,12 @@ pub fn decode(input: &[u8]) -> Result<Cow<'_, str>, Fault> {
 
 /// Gives a body as UTF-8. One that should be UTF-8 already is not checked here: its reader does that for each sample.
 #[inline]
-pub(crate) fn decode_body<'a>(input: &'a [u8], options: &ReadOptions) -> Result<Cow<'a, [u8]>, Fault> {
-    let may_guess = options.guess_charset && !matches!(options.format(), Format::Json | Format::Ndjson);
-    let (encoding, mark_bytes) = match (marked_encoding(input)?, options.charset) {
+pub(crate) fn decode_body<'a>(
+    input: &'a [u8],
+    charset: Option<&'static Encoding>,
+    may_guess: bool,
+) -> Result<Cow<'a, [u8]>, Fault> {
+    let (encoding, mark_bytes) = match (marked_encoding(input)?, charset) {
         (Some(marked), _) => marked,
         (None, Some(declared)) => (declared, 0),
         (None, None) if may_guess => (guess_encoding(input), 0),
@@ -116,3 +119,13 @@ pub(crate) fn not_encoded_in(encoding: &'static Encoding, place: Place) -> Fault
 }
 
 pub(crate) const NOT_UTF8: &str = "the bytes here are not UTF-8; charset names another encoding";
+
+/// Where the line after the one at `at` begins, unless that lies in a later window. Lines end in LF, CRLF or CR.
+#[inline]
+pub(crate) fn next_line(window: &[u8], at: usize, is_last: bool) -> Option<usize> {
+    match memchr::memchr2(b'\n', b'\r', &window[at..]).map(|length| (at + length, &window[at + length..])) {
+        Some((end, [b'\r', b'\n', ..])) => Some(end + 2),
+        Some((end, [b'\n', ..] | [b'\r', _, ..])) => Some(end + 1),
+        _ => is_last.then_some(window.len()),
+    }
+}

@@ -56,7 +56,9 @@ pub(super) fn convert(out: &mut Vec<u8>, start: usize) -> Step<Option<u8>> {
     let mut value = Vec::new();
     let tag = match (document.iter().count(), content, document.get_str("$type")) {
         (1, ..) => convert(content, &mut value),
-        (2, RawBsonRef::String(base64), Ok(subtype)) if *name == "$binary" => binary_parts(base64, subtype, &mut value),
+        (2, RawBsonRef::String(base64), Ok(subtype)) if *name == "$binary" => {
+            binary_from_text(base64, subtype, &mut value)
+        }
         _ => return Err(Problem::rule(format!("has other keys beside {name}"))),
     };
     let tag = tag.ok_or_else(|| Problem::rule(format!("has a bad {name}: it must be {expected}")))?;
@@ -123,10 +125,10 @@ fn decimal(value: RawBsonRef<'_>, out: &mut Vec<u8>) -> Option<u8> {
 
 fn binary(value: RawBsonRef<'_>, out: &mut Vec<u8>) -> Option<u8> {
     let (base64, subtype) = pair(value, "base64", "subType")?;
-    binary_parts(base64.as_str()?, subtype.as_str()?, out)
+    binary_from_text(base64.as_str()?, subtype.as_str()?, out)
 }
 
-fn binary_parts(base64: &str, subtype: &str, out: &mut Vec<u8>) -> Option<u8> {
+fn binary_from_text(base64: &str, subtype: &str, out: &mut Vec<u8>) -> Option<u8> {
     let subtype = u8::from_str_radix(subtype, 16).ok().filter(|&subtype| subtype != BINARY_COLUMN)?;
     Some(push_binary(out, subtype, &BASE64.decode(base64).ok()?))
 }

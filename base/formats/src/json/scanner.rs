@@ -13,7 +13,7 @@ const POWERS_OF_TEN: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1
 
 /// How many leading bytes are printable ASCII other than `quote` and the backslash. Tests eight bytes at a time.
 #[inline]
-pub(super) fn plain_run(bytes: &[u8], quote: u8) -> usize {
+pub(crate) fn plain_run(bytes: &[u8], quote: u8) -> usize {
     let (words, tail) = bytes.as_chunks::<8>();
     for (count, &word) in words.iter().enumerate() {
         let word = u64::from_le_bytes(word);
@@ -28,35 +28,35 @@ pub(super) fn plain_run(bytes: &[u8], quote: u8) -> usize {
         + tail.iter().take_while(|&&byte| (0x20..0x80).contains(&byte) && byte != quote && byte != b'\\').count()
 }
 
-pub(super) enum Number {
+pub(crate) enum Number {
     Integer(i64),
     Double(f64),
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Scanner<'a> {
-    pub(super) input: &'a [u8],
-    pub(super) at: usize,
+pub(crate) struct Scanner<'a> {
+    pub(crate) input: &'a [u8],
+    pub(crate) at: usize,
 }
 
 impl<'a> Scanner<'a> {
-    pub(super) fn new(input: &'a [u8], at: usize) -> Self {
+    pub(crate) fn new(input: &'a [u8], at: usize) -> Self {
         Self { input, at }
     }
 
     #[inline]
-    pub(super) fn byte(&self) -> Option<u8> {
+    pub(crate) fn byte(&self) -> Option<u8> {
         self.input.get(self.at).copied()
     }
 
     #[inline]
-    pub(super) fn rest(&self) -> &'a [u8] {
+    pub(crate) fn rest(&self) -> &'a [u8] {
         self.input.get(self.at..).unwrap_or_default()
     }
 
     /// The next byte that is neither space nor in a comment.
     #[inline]
-    pub(super) fn peek(&mut self) -> Step<Option<u8>> {
+    pub(crate) fn peek(&mut self) -> Step<Option<u8>> {
         match self.byte() {
             Some(byte) if byte > b' ' && byte != b'/' => Ok(Some(byte)),
             _ => self.skip_space(),
@@ -79,7 +79,7 @@ impl<'a> Scanner<'a> {
 
     /// Moves past `sign` if it comes next.
     #[inline]
-    pub(super) fn eat(&mut self, sign: u8) -> Step<bool> {
+    pub(crate) fn eat(&mut self, sign: u8) -> Step<bool> {
         let found = self.byte() == Some(sign) || self.peek()? == Some(sign);
         self.at += usize::from(found);
         Ok(found)
@@ -87,7 +87,7 @@ impl<'a> Scanner<'a> {
 
     /// Moves past the comma or the `close` after an item, and tells whether another item follows.
     #[inline]
-    pub(super) fn has_next(&mut self, close: u8) -> Step<bool> {
+    pub(crate) fn has_next(&mut self, close: u8) -> Step<bool> {
         if self.eat(b',')? {
             return Ok(!self.eat(close)?);
         }
@@ -99,7 +99,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[cold]
-    pub(super) fn expected(&self, what: &str) -> Box<Problem> {
+    pub(crate) fn expected(&self, what: &str) -> Box<Problem> {
         let head = &self.rest()[..self.rest().len().min(4)];
         let cause = match head.utf8_chunks().next().map(|chunk| chunk.valid().chars().next()) {
             None => format!("expected {what}, found the end of the input"),
@@ -118,7 +118,7 @@ impl<'a> Scanner<'a> {
 
     /// Copies the string that opens here to `out`. Tells whether it was more than printable ASCII.
     #[inline]
-    pub(super) fn string(&mut self, quote: u8, out: &mut Vec<u8>) -> Step<bool> {
+    pub(crate) fn string(&mut self, quote: u8, out: &mut Vec<u8>) -> Step<bool> {
         self.at += 1;
         let rest = self.rest();
         let length = plain_run(rest, quote);
@@ -199,14 +199,14 @@ impl<'a> Scanner<'a> {
 
     /// The bare word here, which may be empty: a key without quotes, or a literal.
     #[inline]
-    pub(super) fn word(&self) -> &'a [u8] {
+    pub(crate) fn word(&self) -> &'a [u8] {
         let is_part =
             |byte: &&u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | b'.' | b'-' | b'@' | 0x80..);
         &self.rest()[..self.rest().iter().take_while(is_part).count()]
     }
 
     /// Copies the key without quotes that stands here to `out`.
-    pub(super) fn bare_key(&mut self, out: &mut Vec<u8>) -> Step<()> {
+    pub(crate) fn bare_key(&mut self, out: &mut Vec<u8>) -> Step<()> {
         let word = self.word();
         // Typographic quotes and invisible spaces must not become part of a name.
         let stray = word
@@ -222,7 +222,7 @@ impl<'a> Scanner<'a> {
 
     /// Reads the integer here if it has no sign and under eight digits, with no branch on how many.
     #[inline(always)]
-    pub(super) fn short_integer(&mut self) -> Option<i32> {
+    pub(crate) fn short_integer(&mut self) -> Option<i32> {
         let bytes = self.rest().first_chunk()?;
         let digits = u64::from_le_bytes(*bytes) ^ (ONES * u64::from(b'0'));
         // A digit is now below 10, and adding 118 sets the high bit of all else. Carries only pass such a byte.
@@ -232,14 +232,14 @@ impl<'a> Scanner<'a> {
         }
         self.at += count;
         // Neighbours are joined into pairs, those into fours, and those into the number.
-        let join = |parts: u64, scale: u64, bits: u32| parts.wrapping_mul(scale << bits | 1) >> bits;
+        let join = |groups: u64, scale: u64, bits: u32| groups.wrapping_mul(scale << bits | 1) >> bits;
         let pairs = join(digits << (64 - 8 * count), 10, 8) & 0x00FF_00FF_00FF_00FF;
         Some(join(join(pairs, 100, 16) & 0x0000_FFFF_0000_FFFF, 10_000, 32) as i32)
     }
 
     /// Reads the number here. One that neither an int64 nor a double can hold is refused.
     #[inline]
-    pub(super) fn number(&mut self) -> Step<Number> {
+    pub(crate) fn number(&mut self) -> Step<Number> {
         let start = self.at;
         let is_negative = self.byte() == Some(b'-');
         self.at += usize::from(is_negative);
@@ -279,7 +279,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// The text of the number here, if it is one.
-    pub(super) fn number_text(&mut self) -> Step<&'a str> {
+    pub(crate) fn number_text(&mut self) -> Step<&'a str> {
         let start = self.at;
         self.at += usize::from(matches!(self.byte(), Some(b'-' | b'+')));
         if matches!(self.rest(), [b'0', b'0'..=b'9', ..]) {
@@ -319,7 +319,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Moves past the value here by its brackets alone, at any depth. Used once the value is known to be bad.
-    pub(super) fn skip_value(&mut self) -> Step<()> {
+    pub(crate) fn skip_value(&mut self) -> Step<()> {
         let mut depth = 0_usize;
         loop {
             match self.peek()? {

@@ -7,25 +7,25 @@ use super::scanner::{Number, Scanner};
 use crate::Limits;
 use crate::element::{self, KeyFilter, tag};
 use crate::fault::{Excerpt, Problem, Step};
-use crate::reading::sample_too_large;
+use crate::limits::sample_too_large;
 
 #[derive(Clone, Copy)]
-pub(super) struct Rules {
-    pub(super) depth: usize,
-    pub(super) bytes: usize,
+pub(crate) struct Rules {
+    pub(crate) depth: usize,
+    pub(crate) bytes: usize,
     /// Whether a key may start with `$` without being Extended JSON.
-    pub(super) allows_operators: bool,
+    pub(crate) allows_operators: bool,
 }
 
 impl Rules {
-    pub(super) fn of(limits: &Limits) -> Self {
+    pub(crate) fn of(limits: &Limits) -> Self {
         Self { depth: limits.depth.min(element::MAX_DEPTH), bytes: limits.sample_bytes, allows_operators: false }
     }
 }
 
-pub(super) struct Values<'a, 'out> {
-    pub(super) scanner: Scanner<'a>,
-    pub(super) out: &'out mut Vec<u8>,
+pub(crate) struct Values<'a, 'out> {
+    pub(crate) scanner: Scanner<'a>,
+    pub(crate) out: &'out mut Vec<u8>,
     rules: Rules,
     /// The length of `out` past which the value is too large.
     ceiling: usize,
@@ -33,7 +33,7 @@ pub(super) struct Values<'a, 'out> {
 
 impl<'a, 'out> Values<'a, 'out> {
     #[inline]
-    pub(super) fn new(scanner: Scanner<'a>, out: &'out mut Vec<u8>, rules: Rules) -> Self {
+    pub(crate) fn new(scanner: Scanner<'a>, out: &'out mut Vec<u8>, rules: Rules) -> Self {
         // Extended JSON takes more room before it is converted: base64 a third more.
         let ceiling = out.len().saturating_add(rules.bytes).saturating_add(rules.bytes / 2).saturating_add(128);
         Self { scanner, out, rules, ceiling }
@@ -41,7 +41,7 @@ impl<'a, 'out> Values<'a, 'out> {
 
     /// Appends the value that comes next and returns its type. A document here would be at level `depth`.
     #[inline]
-    pub(super) fn value(&mut self, depth: usize) -> Step<u8> {
+    pub(crate) fn value(&mut self, depth: usize) -> Step<u8> {
         match self.scanner.short_integer() {
             Some(value) => Ok(element::push_fixed(self.out, tag::INT32, value.to_le_bytes())),
             None => self.any_value(depth),
@@ -68,7 +68,7 @@ impl<'a, 'out> Values<'a, 'out> {
 
     /// Appends an element's key, with its type still open, and moves past the colon. Returns where the key lies.
     #[inline]
-    pub(super) fn key(&mut self) -> Step<Range<usize>> {
+    pub(crate) fn key(&mut self) -> Step<Range<usize>> {
         self.out.push(0);
         let start = self.out.len();
         match self.scanner.peek()? {
@@ -87,7 +87,7 @@ impl<'a, 'out> Values<'a, 'out> {
 
     /// Appends the value of the element whose key was just written, and returns its type.
     #[inline]
-    pub(super) fn field(&mut self, key: &Range<usize>, depth: usize) -> Step<u8> {
+    pub(crate) fn field(&mut self, key: &Range<usize>, depth: usize) -> Step<u8> {
         let tag = self.value(depth).map_err(|problem| problem.under(&self.out[key.clone()]))?;
         self.out[key.start - 1] = tag;
         self.check_size()?;

@@ -11,7 +11,7 @@ use bson::{Bson, RawBsonRef, RawDocument};
 
 use super::scanner::plain_run;
 use crate::Fault;
-use crate::element::{self, RESERVED_FIELD, tag};
+use crate::element::{self, BOOKKEEPING_KEY, tag};
 
 /// Deeper than any document that MongoDB returns.
 const MAX_DEPTH: usize = 250;
@@ -19,7 +19,7 @@ const SHORT_KEY_BYTES: usize = 16;
 const YEAR_10000_MILLIS: i64 = 253_402_300_800_000;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Shape {
+enum Container {
     Document,
     Array,
     Sample,
@@ -27,12 +27,12 @@ enum Shape {
 
 /// Appends `document` as JSON.
 pub fn write_document(document: &RawDocument, out: &mut Vec<u8>) -> Result<(), Fault> {
-    whole(out, |out| container(document.as_bytes(), Shape::Document, 0, out))
+    whole(out, |out| container(document.as_bytes(), Container::Document, 0, out))
 }
 
 /// Appends a stored sample as readers get it: an ObjectId in `_id` as plain hexadecimal text, and no `_hvdf`.
 pub fn write_sample(sample: &RawDocument, out: &mut Vec<u8>) -> Result<(), Fault> {
-    whole(out, |out| container(sample.as_bytes(), Shape::Sample, 0, out))
+    whole(out, |out| container(sample.as_bytes(), Container::Sample, 0, out))
 }
 
 /// Appends `value` as JSON.
@@ -49,30 +49,30 @@ fn whole(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> Option<()>) -> R
     })
 }
 
-fn container(bytes: &[u8], shape: Shape, depth: usize, out: &mut Vec<u8>) -> Option<()> {
+fn container(bytes: &[u8], kind: Container, depth: usize, out: &mut Vec<u8>) -> Option<()> {
     let mut rest = bytes.get(4..).filter(|_| depth < MAX_DEPTH)?;
-    let (open, close) = if shape == Shape::Array { (b'[', b']') } else { (b'{', b'}') };
+    let (open, close) = if kind == Container::Array { (b'[', b']') } else { (b'{', b'}') };
     out.push(open);
     let first = out.len();
     while let (&tag @ 1.., after_tag) = rest.split_first()? {
         let plain = plain_run(after_tag, b'"');
         let key_length = if after_tag.get(plain) == Some(&0) { plain } else { memchr::memchr(0, after_tag)? };
         let (key, value) = (&after_tag[..key_length], &after_tag[key_length + 1..]);
-        if shape == Shape::Sample && key == RESERVED_FIELD {
+        if kind == Container::Sample && key == BOOKKEEPING_KEY {
             rest = value.get(value_length(tag, value)?..)?;
             continue;
         }
         if out.len() > first {
             out.push(b',');
         }
-        if shape != Shape::Array {
+        if kind != Container::Array {
             write_key(key, plain, after_tag, out);
         }
         rest = if tag == tag::INT32 {
             let (number, rest) = value.split_first_chunk()?;
             small_integer(i32::from_le_bytes(*number), out);
             rest
-        } else if shape == Shape::Sample && tag == tag::OBJECT_ID && key == b"_id" {
+        } else if kind == Container::Sample && tag == tag::OBJECT_ID && key == b"_id" {
             let (id, rest) = value.split_first_chunk()?;
             hex_string(id, out);
             rest
@@ -108,8 +108,8 @@ fn raw_value<'a>(tag: u8, bytes: &'a [u8], depth: usize, out: &mut Vec<u8>) -> O
         tag::INT64 => integer(i64::from_le_bytes(value.try_into().ok()?), out),
         tag::DOUBLE => double(f64::from_le_bytes(value.try_into().ok()?), out),
         tag::STRING => string(value.get(4..value.len() - 1)?, out),
-        tag::DOCUMENT => container(value, Shape::Document, depth + 1, out)?,
-        tag::ARRAY => container(value, Shape::Array, depth + 1, out)?,
+        tag::DOCUMENT => container(value, Container::Document, depth + 1, out)?,
+        tag::ARRAY => container(value, Container::Array, depth + 1, out)?,
         tag::BOOLEAN => out.extend_from_slice(if value == [0] { b"false" } else { b"true" }),
         tag::NULL => out.extend_from_slice(b"null"),
         tag::DATE => date(i64::from_le_bytes(value.try_into().ok()?), out)?,
@@ -158,8 +158,8 @@ fn any_value(value: RawBsonRef<'_>, out: &mut Vec<u8>) -> Option<()> {
         RawBsonRef::Int64(number) => integer(number, out),
         RawBsonRef::Double(number) => double(number, out),
         RawBsonRef::String(text) | RawBsonRef::Symbol(text) => string(text.as_bytes(), out),
-        RawBsonRef::Document(document) => container(document.as_bytes(), Shape::Document, 0, out)?,
-        RawBsonRef::Array(array) => container(array.as_bytes(), Shape::Array, 0, out)?,
+        RawBsonRef::Document(document) => container(document.as_bytes(), Container::Document, 0, out)?,
+        RawBsonRef::Array(array) => container(array.as_bytes(), Container::Array, 0, out)?,
         RawBsonRef::Boolean(truth) => write!(out, "{truth}").ok()?,
         RawBsonRef::Null | RawBsonRef::Undefined => out.extend_from_slice(b"null"),
         RawBsonRef::DateTime(instant) => date(instant.timestamp_millis(), out)?,

@@ -4,7 +4,7 @@
 
 use bson::RawBsonRef;
 
-use super::records::trim;
+use super::rows::trim;
 use super::values::{self, Value};
 use crate::element::{self, tag};
 use crate::fault::Step;

@@ -2,7 +2,7 @@
 //!
 //! The header is the first row that names a time column and is followed by a row that fits it.
 
-use super::records::{Cell, Record, Splitter};
+use super::rows::{Cell, SplitRow, Splitter};
 use crate::fault::Excerpt;
 use crate::time::{self, TimeConventions};
 use crate::{Fault, Format, ReadOptions};
@@ -95,12 +95,12 @@ fn search(splitter: Splitter, options: &ReadOptions, widest: &mut Vec<String>) -
 /// The next row that is not blank, or `None` where the window is too short.
 fn next_row<'a>(splitter: Splitter<'a>, mut start: usize, cells: &mut Vec<Cell<'a>>) -> Option<Option<Row>> {
     while start < splitter.window.len() {
-        match splitter.record(start, cells) {
-            Record::Whole(end) if !cells.iter().all(|cell| cell.is_blank()) => {
+        match splitter.split_row(start, cells) {
+            SplitRow::Whole(end) if !cells.iter().all(|cell| cell.is_blank()) => {
                 return Some(Some(Row { start, end, cells: cells.iter().map(|cell| cell.name()).collect() }));
             }
-            Record::Whole(end) | Record::Broken(end, _) => start = end,
-            Record::Cut => break,
+            SplitRow::Whole(end) | SplitRow::Broken(end, _) => start = end,
+            SplitRow::Cut => break,
         }
     }
     (splitter.is_last || splitter.window.len() >= SEARCH_BYTES).then_some(None)
@@ -138,7 +138,7 @@ fn is_value(text: &str) -> bool {
 fn is_date(text: &str) -> bool {
     time::TimeOptions::default()
         .read_text(text, &mut TimeConventions::default())
-        .map_or_else(|problem| problem.is_doubt, |_| true)
+        .map_or_else(|problem| problem.is_ambiguous, |_| true)
 }
 
 /// The column with this name, or else with this name in another letter case.

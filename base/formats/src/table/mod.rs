@@ -2,10 +2,10 @@
 //!
 //! A row that does not fit the header is a fault: its cells could belong to other columns.
 
+mod columns;
 mod export;
 mod header;
-mod layout;
-mod records;
+mod rows;
 mod values;
 
 use crate::element::{self, tag};
@@ -13,43 +13,42 @@ use crate::fault::{Place, Problem, Step};
 use crate::reading::Reading;
 use crate::text::NOT_UTF8;
 use crate::{Fault, Timestamp, json};
+use columns::Columns;
 pub use export::{write_cell, write_heading};
-use layout::Layout;
-pub(crate) use records::next_line;
-use records::{Cell, Record, Splitter};
-pub(crate) use values::MarksSeen;
+use rows::{Cell, SplitRow, Splitter};
 use values::Numbers;
 
 #[derive(Default)]
 pub(crate) struct TableSamples {
-    /// The layout and the header's line, once it has been found.
-    known: Option<(Layout, Vec<u8>)>,
+    /// The columns and the header's line, once it has been found.
+    known: Option<(Columns, Vec<u8>)>,
 }
 
 impl TableSamples {
     pub(crate) fn read(&mut self, window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
         let mut at = 0;
-        let (layout, header_line) = match &self.known {
+        let (columns, header_line) = match &self.known {
             Some(known) => known,
             None => {
                 let Some(header) = header::find(window, is_last, reading.options)? else { return Ok(0) };
                 let (start, line) = (header.start, window[header.start..header.end].to_vec());
                 at = header.end;
-                let layout = match str::from_utf8(&line) {
-                    Ok(_) => Layout::new(header, reading.options),
+                let columns = match str::from_utf8(&line) {
+                    Ok(_) => Columns::new(header, reading.options),
                     Err(_) => Err(Problem::syntax(NOT_UTF8)),
                 };
-                let layout = layout.map_err(|problem| placed(&problem.about("the header"), window, start, reading))?;
-                &*self.known.insert((layout, line))
+                let columns =
+                    columns.map_err(|problem| placed(&problem.about("the header"), window, start, reading))?;
+                &*self.known.insert((columns, line))
             }
         };
-        let splitter = Splitter { window, is_last, delimiter: layout.header.delimiter };
+        let splitter = Splitter { window, is_last, delimiter: columns.header.delimiter };
         let mut cells = Vec::new();
         while at < window.len() {
-            let (next, outcome) = match splitter.record(at, &mut cells) {
-                Record::Cut => break,
-                Record::Broken(next, problem) => (next, Err(problem.at(cells.len()))),
-                Record::Whole(next) => (next, Row { layout, cells: &cells, reading }.read()),
+            let (next, outcome) = match splitter.split_row(at, &mut cells) {
+                SplitRow::Cut => break,
+                SplitRow::Broken(next, problem) => (next, Err(problem.at(cells.len()))),
+                SplitRow::Whole(next) => (next, Row { columns, cells: &cells, reading }.read()),
             };
             match outcome {
                 Ok(Some(start)) => reading.accept(start, at, true, None)?,
@@ -72,7 +71,7 @@ fn placed(problem: &Problem, window: &[u8], start: usize, reading: &mut Reading)
 }
 
 struct Row<'a, 'o> {
-    layout: &'a Layout,
+    columns: &'a Columns,
     cells: &'a [Cell<'a>],
     reading: &'a mut Reading<'o>,
 }
@@ -89,14 +88,14 @@ impl Row<'_, '_> {
             Err(problem) => return Err(problem),
         };
         let start = self.reading.open_sample();
-        for &child in &self.layout.fields[Layout::ROOT].children {
+        for &child in &self.columns.fields[Columns::ROOT].children {
             match self.field(child, 2)? {
-                None if child == Layout::SOURCE => {
+                None if child == Columns::SOURCE => {
                     Reading::push_default_source(self.reading.options, &mut self.reading.parsed.bytes)
                 }
                 Some(tag) => {
-                    let field = &self.layout.fields[child];
-                    let checked = json::check_root_value(child == Layout::SOURCE, tag, &self.reading.parsed.bytes);
+                    let field = &self.columns.fields[child];
+                    let checked = json::check_root_value(child == Columns::SOURCE, tag, &self.reading.parsed.bytes);
                     checked.map_err(|problem| problem.under(field.key.as_bytes()).at(field.column.unwrap_or(0)))?;
                 }
                 None => {}
@@ -107,7 +106,7 @@ impl Row<'_, '_> {
 
     /// Whether this is a comment, or the header again, as where files were joined.
     fn is_remark(&self) -> bool {
-        let names = &self.layout.header.names;
+        let names = &self.columns.header.names;
         let is_comment = self.cells[0].name().starts_with('#') && self.cells[1..].iter().all(|cell| cell.is_blank());
         is_comment
             || (self.cells.len() >= names.len()
@@ -115,7 +114,7 @@ impl Row<'_, '_> {
     }
 
     fn check_width(&self) -> Step<()> {
-        let (width, found) = (self.layout.header.names.len(), self.cells.len());
+        let (width, found) = (self.columns.header.names.len(), self.cells.len());
         match self.cells.get(width..) {
             Some(extra) if extra.iter().all(|cell| cell.is_blank()) => Ok(()),
             _ => {
@@ -128,7 +127,7 @@ impl Row<'_, '_> {
     }
 
     fn time(&mut self) -> Step<Timestamp> {
-        let header = &self.layout.header;
+        let header = &self.columns.header;
         let name = &header.names[header.time_column];
         let mut read = || {
             let mut text = self.cells[header.time_column].text()?;
@@ -136,9 +135,9 @@ impl Row<'_, '_> {
                 text = format!("{text} {}", self.cells[clock].text()?).into();
             }
             let (time, known) = (&self.reading.options.time, &mut self.reading.conventions.time);
-            match records::trim(&text) {
+            match rows::trim(&text) {
                 "" => Err(Problem::rule("is empty, and a row needs a time")),
-                text if self.layout.is_export => time.read_field(text, name, known.with_counts()),
+                text if self.columns.is_export => time.read_field(text, name, known.with_counts()),
                 text if header.delimiter != b',' && is_decimal_with_comma(text) => {
                     time.read_field(&text.replace(',', "."), name, known)
                 }
@@ -150,7 +149,7 @@ impl Row<'_, '_> {
 
     /// Writes a field that would be at level `depth` as a document, and returns its type. Empty cells make no field.
     fn field(&mut self, index: usize, depth: usize) -> Step<Option<u8>> {
-        let field = &self.layout.fields[index];
+        let field = &self.columns.fields[index];
         let column = field.column.filter(|&column| !self.cells[column].is_blank());
         if column.is_none() && field.children.is_empty() {
             return Ok(None);
@@ -161,7 +160,7 @@ impl Row<'_, '_> {
             None => self.document(&field.children, depth)?,
             Some(column) => {
                 let placed =
-                    |problem: Box<Problem>| problem.under(self.layout.header.names[column].as_bytes()).at(column);
+                    |problem: Box<Problem>| problem.under(self.columns.header.names[column].as_bytes()).at(column);
                 let tag = self.value(column, depth).map_err(placed)?;
                 if self.document(&field.children, depth)?.is_some() {
                     return Err(placed(Problem::rule("has a value, and so do columns for fields within it")));
@@ -196,8 +195,8 @@ impl Row<'_, '_> {
     fn value(&mut self, column: usize, depth: usize) -> Step<u8> {
         let text = self.cells[column].text()?;
         let Reading { options, conventions, has_assumed, parsed, .. } = &mut *self.reading;
-        let delimiter = self.layout.header.delimiter;
-        if self.layout.is_export {
+        let delimiter = self.columns.header.delimiter;
+        if self.columns.is_export {
             if let Some(tag) = export::read_cell(&text, &options.limits, depth, &mut parsed.bytes)? {
                 return Ok(tag);
             }

@@ -2,16 +2,10 @@
 //!
 //! `1,234` and `1.234` are each either a fraction or a thousand. The table's other numbers tell which.
 
-use super::records::trim;
+use super::rows::trim;
+use crate::conventions::MarksSeen;
 use crate::element::{self, tag};
 use crate::fault::{Excerpt, Problem, Step};
-
-/// The decimal marks that a table has used in numbers that can be read in only one way.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct MarksSeen {
-    point: bool,
-    comma: bool,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Value {
@@ -69,12 +63,12 @@ impl Numbers<'_> {
         let text = trim(text);
         let usual = respelled(text);
         let text = usual.as_deref().unwrap_or(text);
-        let Some(shape) = Shape::of(text) else { return Ok(plain(text)) };
-        let mark = match shape.mark {
-            Mark::Absent => return Ok(shape.read(None)),
+        let Some(spelling) = Spelling::of(text) else { return Ok(plain(text)) };
+        let mark = match spelling.mark {
+            Mark::Absent => return Ok(spelling.read(None)),
             Mark::Decimal(mark) => {
-                return Ok(if self.takes_as_decimal(mark, shape.is_grouped) {
-                    shape.read(Some(mark))
+                return Ok(if self.takes_as_decimal(mark, spelling.is_grouped) {
+                    spelling.read(Some(mark))
                 } else {
                     Value::Text
                 });
@@ -83,19 +77,19 @@ impl Numbers<'_> {
                 // With points it may be an address or a version, unless the table is known to group that way.
                 let is_number =
                     self.decimal_mark().map_or(mark == b',' && self.delimiter != b';', |decimal| decimal != mark);
-                return Ok(if is_number { shape.read(None) } else { Value::Text });
+                return Ok(if is_number { spelling.read(None) } else { Value::Text });
             }
             Mark::Either(mark) => mark,
         };
         if (mark, self.delimiter, self.declared_mark) == (b'.', b',', None) {
             self.seen.point = true;
-            return Ok(shape.read(Some(mark)));
+            return Ok(spelling.read(Some(mark)));
         }
         let likely = if self.delimiter == b';' { b',' } else { b'.' };
         match self.decimal_mark() {
-            Some(decimal) => Ok(shape.read(Some(decimal))),
-            None if mark == likely && *self.seen == MarksSeen::default() => Ok(shape.read(Some(mark))),
-            None => Err(Problem::doubt(format!(
+            Some(decimal) => Ok(spelling.read(Some(decimal))),
+            None if mark == likely && *self.seen == MarksSeen::default() => Ok(spelling.read(Some(mark))),
+            None => Err(Problem::ambiguous(format!(
                 "is {}, which is ambiguous: decimal=point or decimal=comma says which mark comes before a fraction",
                 Excerpt(text)
             ))),
@@ -146,13 +140,13 @@ enum Mark {
 }
 
 /// A number that has a decimal mark or groups of thousands.
-struct Shape<'a> {
+struct Spelling<'a> {
     text: &'a str,
     mark: Mark,
     is_grouped: bool,
 }
 
-impl<'a> Shape<'a> {
+impl<'a> Spelling<'a> {
     fn of(text: &'a str) -> Option<Self> {
         let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
         let (body, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));

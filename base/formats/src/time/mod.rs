@@ -141,7 +141,7 @@ impl TimeOptions {
         self.precision.unwrap_or(Precision::Millis)
     }
 
-    /// Reads the time in a table's cell or a flat record's `field`, where a number may also spell a date.
+    /// Reads the time in a table's cell or a flat object's `field`, where a number may also spell a date.
     pub(crate) fn read_field(&self, text: &str, field: &str, known: &mut TimeConventions) -> Step<Timestamp> {
         if self.has_pattern() || !is_decimal(text) {
             return self.read_text(text, known);
@@ -150,7 +150,7 @@ impl TimeOptions {
             match date_as_number(text, field) {
                 Some(pattern) => {
                     let fix = format!("ts_format={pattern} reads it as a date, precision=ms as milliseconds");
-                    return Err(Problem::doubt(format!("is {}, which is ambiguous: {fix}", Excerpt(text))));
+                    return Err(Problem::ambiguous(format!("is {}, which is ambiguous: {fix}", Excerpt(text))));
                 }
                 None => known.has_counts = true,
             }
@@ -210,18 +210,18 @@ fn civil_millis(civil: DateTime, offset: Offset) -> i64 {
 }
 
 fn parse_with_pattern(pattern: &str, text: &str) -> Result<(DateTime, Option<Offset>), jiff::Error> {
-    let mut parts = BrokenDownTime::parse(pattern, text)?;
-    if let Some(instant) = parts.timestamp() {
+    let mut fields = BrokenDownTime::parse(pattern, text)?;
+    if let Some(instant) = fields.timestamp() {
         return Ok((Offset::UTC.to_datetime(instant), Some(Offset::UTC)));
     }
-    let counts_weeks = parts.iso_week().or(parts.sunday_based_week()).or(parts.monday_based_week()).is_some();
-    if parts.day().is_none() && parts.day_of_year().is_none() && !counts_weeks {
-        parts.set_month(parts.month().or(Some(1)))?;
-        parts.set_day(Some(1))?;
+    let counts_weeks = fields.iso_week().or(fields.sunday_based_week()).or(fields.monday_based_week()).is_some();
+    if fields.day().is_none() && fields.day_of_year().is_none() && !counts_weeks {
+        fields.set_month(fields.month().or(Some(1)))?;
+        fields.set_day(Some(1))?;
     }
     let offset =
-        if parts.iana_time_zone().is_some() { Some(parts.to_zoned_datetime()?.offset()) } else { parts.offset() };
-    Ok((parts.to_datetime()?, offset))
+        if fields.iana_time_zone().is_some() { Some(fields.to_zoned_datetime()?.offset()) } else { fields.offset() };
+    Ok((fields.to_datetime()?, offset))
 }
 
 /// Reads a spreadsheet's serial date: days since 30 December 1899.
@@ -237,9 +237,9 @@ fn spreadsheet_days(text: &str) -> Step<DateTime> {
 
 /// The `ts_format` under which this number would be a date of our own times.
 fn date_as_number(number: &str, field: &str) -> Option<&'static str> {
-    let part = |from: usize, to: usize| number.get(from..to)?.parse::<i16>().ok();
-    let has_year = part(0, 4).is_some_and(|year| (1800..2200).contains(&year));
-    let has_day = || Date::new(part(0, 4)?, part(4, 6)? as i8, part(6, 8)? as i8).ok();
+    let digits_at = |from: usize, to: usize| number.get(from..to)?.parse::<i16>().ok();
+    let has_year = digits_at(0, 4).is_some_and(|year| (1800..2200).contains(&year));
+    let has_day = || Date::new(digits_at(0, 4)?, digits_at(4, 6)? as i8, digits_at(6, 8)? as i8).ok();
     let field = field.to_ascii_lowercase();
     match number.len() {
         8 if has_year && has_day().is_some() => Some("%Y%m%d"),

@@ -29,9 +29,9 @@ pub(super) enum DateOrder {
     MonthFirst,
 }
 
-/// One of the three parts of a date, told apart by how it is written.
+/// One of the three fields of a date, told apart by how it is written.
 #[derive(Clone, Copy)]
-enum Part {
+enum DateField {
     Year(i16),
     Month(i8),
     /// One or two digits.
@@ -40,7 +40,7 @@ enum Part {
 }
 
 struct Spelled {
-    date: [Part; 3],
+    date: [DateField; 3],
     has_dots: bool,
     time: Time,
     offset: Option<Offset>,
@@ -48,7 +48,7 @@ struct Spelled {
 
 /// Reads a date with an optional time and offset. `order` is set by the first date that shows it.
 pub(super) fn parse(text: &str, order: &mut Option<DateOrder>) -> Step<(DateTime, Option<Offset>)> {
-    use Part::{Missing, Month, Short, Year};
+    use DateField::{Missing, Month, Short, Year};
     let is_not = |what: &str| Problem::rule(format!("must be a time, and \"{}\" {what}", Excerpt(text)));
     let unknown = || is_not("is not a number, RFC 3339 or a usual date; ts_format describes other spellings");
     let spelled = Cursor { rest: text }.spelled().ok_or_else(unknown)?;
@@ -90,7 +90,7 @@ fn date_order(first: i8, second: i8, has_dots: bool, known: &mut Option<DateOrde
         (None, None) if first == second => Ok(DateOrder::DayFirst),
         // Wherever dates are written with dots, the day comes first.
         (None, None) if has_dots => Ok(*known.insert(DateOrder::DayFirst)),
-        (None, None) => Err(Problem::doubt(format!(
+        (None, None) => Err(Problem::ambiguous(format!(
             "is \"{}\", which is ambiguous: ts_format=dmy reads the day first, ts_format=mdy the month",
             Excerpt(text)
         ))),
@@ -124,8 +124,8 @@ impl<'a> Cursor<'a> {
             None
         };
         self.skip(&[]);
-        if let ([Part::Month(_), Part::Short(_), Part::Missing], Some(_)) = (date, time) {
-            date[2] = self.part()?;
+        if let ([DateField::Month(_), DateField::Short(_), DateField::Missing], Some(_)) = (date, time) {
+            date[2] = self.date_field()?;
         }
         // What follows an offset only names it: `[Europe/Paris]`, `(CET)`, `UTC`.
         let is_label = |rest: &str| {
@@ -137,43 +137,43 @@ impl<'a> Cursor<'a> {
     }
 
     /// The date of `20240304T050607`. Without its `T` it is a number.
-    fn compact_date(&mut self) -> Option<[Part; 3]> {
+    fn compact_date(&mut self) -> Option<[DateField; 3]> {
         let digits = self.digits(8, 8)?;
         let date = [
-            Part::Year((digits / 10_000) as i16),
-            Part::Short((digits / 100 % 100) as i8),
-            Part::Short((digits % 100) as i8),
+            DateField::Year((digits / 10_000) as i16),
+            DateField::Short((digits / 100 % 100) as i8),
+            DateField::Short((digits % 100) as i8),
         ];
         self.rest.starts_with(['T', 't', ' ', '_']).then_some(date)
     }
 
-    fn date(&mut self) -> ([Part; 3], bool) {
-        let mut date = [Part::Missing; 3];
+    fn date(&mut self) -> ([DateField; 3], bool) {
+        let mut date = [DateField::Missing; 3];
         let start = self.rest;
         for (count, slot) in date.iter_mut().enumerate() {
-            let part = self.attempt(|cursor| {
+            let field = self.attempt(|cursor| {
                 if count > 0 {
                     cursor.skip(&['-', '/', '.', ',', '年', '月']);
                 }
-                cursor.part()
+                cursor.date_field()
             });
-            *slot = part.unwrap_or(Part::Missing);
+            *slot = field.unwrap_or(DateField::Missing);
         }
         let has_dots = start[..start.len() - self.rest.len()].contains('.');
         self.eat('日');
         (date, has_dots)
     }
 
-    fn part(&mut self) -> Option<Part> {
+    fn date_field(&mut self) -> Option<DateField> {
         if let Some(year) = self.attempt(|cursor| cursor.digits(4, 4)) {
-            return Some(Part::Year(year as i16));
+            return Some(DateField::Year(year as i16));
         }
         if let Some(month) = self.attempt(|cursor| cursor.name_in(&MONTHS)) {
-            return Some(Part::Month(month as i8 + 1));
+            return Some(DateField::Month(month as i8 + 1));
         }
         let number = self.digits(1, 2)?;
         ["st", "nd", "rd", "th"].into_iter().any(|suffix| self.eat_word(suffix));
-        (!self.rest.starts_with(':')).then_some(Part::Short(number as i8))
+        (!self.rest.starts_with(':')).then_some(DateField::Short(number as i8))
     }
 
     fn time(&mut self) -> Option<Time> {

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use super::scanner::{Number, Scanner};
 use super::shape::{MAX_LEVEL, Shape, Then};
-use super::values::{self, Rules, Values};
-use crate::element::{self, KeyFilter, RESERVED_FIELD, tag};
+use crate::element::{self, BOOKKEEPING_KEY, KeyFilter, tag};
 use crate::fault::{Excerpt, Problem, Step};
+use crate::json::scanner::{Number, Scanner};
+use crate::json::values::{self, Rules, Values};
 use crate::reading::Reading;
 use crate::time::TimeConventions;
 use crate::time::timestamp::Precision;
@@ -77,7 +77,7 @@ impl Root<'_, '_> {
             return Err(Problem::rule(format!("must be a document, not {found}")).at(at));
         }
         self.values.scanner.at += 1;
-        if has_flat_records(self.options) { self.flat_record(at) } else { self.fields() }
+        if has_flat_objects(self.options) { self.flat_object(at) } else { self.fields() }
     }
 
     fn fields(&mut self) -> Step<()> {
@@ -93,8 +93,8 @@ impl Root<'_, '_> {
                     self.values.field(&key, 1)?;
                     self.values.out.truncate(key.start - 1);
                 }
-                RESERVED_FIELD => {
-                    return Err(Problem::rule("has the field _hvdf, a name that is reserved at the root").at(at));
+                BOOKKEEPING_KEY => {
+                    return Err(element::reserved_key().at(at));
                 }
                 name @ [b'$', ..] => element::check_key(name).map_err(|problem| problem.at(at))?,
                 name => {
@@ -155,8 +155,8 @@ impl Root<'_, '_> {
         values::check_root_value(is_source, tag, out).map_err(|problem| problem.at(at).under(&out[key.clone()]))
     }
 
-    /// Reads a record whose time and source are named by the options, and whose other fields go under `data`.
-    fn flat_record(&mut self, record_at: usize) -> Step<()> {
+    /// Reads an object whose time and source are named by the options, and whose other fields go under `data`.
+    fn flat_object(&mut self, object_at: usize) -> Step<()> {
         let ts_field = self.options.ts_field.as_deref().unwrap_or("ts");
         let source_field = self.options.source_field.as_deref().unwrap_or("source");
         let first_field = self.values.out.len();
@@ -187,10 +187,10 @@ impl Root<'_, '_> {
             has_next = self.values.scanner.has_next(b'}')?;
         }
         element::close_document(self.values.out, data);
-        keys.check(&self.values.out[data..]).map_err(|problem| problem.at(record_at))?;
+        keys.check(&self.values.out[data..]).map_err(|problem| problem.at(object_at))?;
         if self.ts.is_none() && self.options.ts_field.is_some() {
             return Err(
-                Problem::rule(format!("has no field \"{}\", which ts_field names", Excerpt(ts_field))).at(record_at)
+                Problem::rule(format!("has no field \"{}\", which ts_field names", Excerpt(ts_field))).at(object_at)
             );
         }
         if !self.has_source {
@@ -266,7 +266,7 @@ impl Root<'_, '_> {
 }
 
 /// Whether the options name the fields of the time and the source, and all others go under `data`.
-pub(super) fn has_flat_records(options: &ReadOptions) -> bool {
+pub(super) fn has_flat_objects(options: &ReadOptions) -> bool {
     options.ts_field.is_some() || options.source_field.is_some()
 }
 

@@ -1,13 +1,16 @@
-//! The samples in JSON: one, an array, or one after another, either in our own shape or as flat records.
+//! The samples in JSON: one, an array, or one after another, either as `{ts, source, data}` or as flat objects.
 //!
 //! A sample that breaks a rule is skipped by its brackets. After a syntax error the next sample can be found only
 //! where each has a line of its own; elsewhere a nested document could pass for one, so the input is refused whole.
 
-use super::root::{self, Written};
-use super::scanner::Scanner;
-use super::shape::Shape;
-use super::values::Rules;
+mod root;
+mod shape;
+
+use self::root::Written;
+use self::shape::Shape;
 use crate::fault::{Excerpt, Problem, Step};
+use crate::json::scanner::Scanner;
+use crate::json::values::Rules;
 use crate::reading::Reading;
 use crate::{Fault, FaultKind, Format, ReadOptions};
 
@@ -102,7 +105,7 @@ impl JsonSamples {
                     && reading.sample_number() > 1
                     && reading.parsed.rejects.is_empty() =>
             {
-                Err(Fault::rule(format!("no record has the field \"{}\" that source_field names", Excerpt(field))))
+                Err(Fault::rule(format!("no object has the field \"{}\" that source_field names", Excerpt(field))))
             }
             _ => Ok(()),
         }
@@ -189,7 +192,7 @@ impl JsonSamples {
         let written = root::read(scanner, reading)?;
         if misses.is_multiple_of(MISSES_A_SHAPE)
             && (*misses > 0 || scanner.rest().len() / SAMPLES_WORTH_A_SHAPE >= scanner.at - start.at)
-            && !root::has_flat_records(reading.options)
+            && !root::has_flat_objects(reading.options)
         {
             *shape = Shape::of(start, Rules::of(&reading.options.limits));
         }

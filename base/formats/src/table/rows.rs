@@ -1,4 +1,4 @@
-//! Splits a table into records and cells, without copying.
+//! Splits a table into rows and cells, without copying.
 //!
 //! The `csv` crate takes a quote that is never closed to hold the rest of the file. Here that is a fault of its own
 //! line, and the next line is read as usual.
@@ -6,9 +6,9 @@
 use std::borrow::Cow;
 
 use crate::fault::{Problem, Step};
-use crate::text::NOT_UTF8;
+use crate::text::{NOT_UTF8, next_line};
 
-/// Bounds the memory of one record. A spreadsheet has 16,384 columns.
+/// Bounds the memory of one row. A spreadsheet has 16,384 columns.
 const MAX_CELLS: usize = 65_536;
 
 #[derive(Clone, Copy)]
@@ -47,13 +47,13 @@ pub(super) fn trim(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}' | '\u{1A}'))
 }
 
-/// What [`Splitter::record`] found.
-pub(super) enum Record {
-    /// The cells are whole, and the next record begins at this offset.
+/// What [`Splitter::split_row`] found.
+pub(super) enum SplitRow {
+    /// The cells are whole, and the next row begins at this offset.
     Whole(usize),
     /// The cell after the last one found is bad. The next line begins at this offset.
     Broken(usize, Box<Problem>),
-    /// The window ends inside the record.
+    /// The window ends inside the row.
     Cut,
 }
 
@@ -65,8 +65,8 @@ pub(super) struct Splitter<'a> {
 }
 
 impl<'a> Splitter<'a> {
-    /// Fills `cells` from the record that begins at `at`.
-    pub(super) fn record(self, mut at: usize, cells: &mut Vec<Cell<'a>>) -> Record {
+    /// Fills `cells` from the row that begins at `at`.
+    pub(super) fn split_row(self, mut at: usize, cells: &mut Vec<Cell<'a>>) -> SplitRow {
         cells.clear();
         loop {
             let rest = &self.window[at..];
@@ -76,7 +76,7 @@ impl<'a> Splitter<'a> {
                     let length = rest.iter().position(|&byte| self.ends_cell(byte)).unwrap_or(rest.len());
                     (Cell { bytes: &rest[..length], is_quoted: false }, length)
                 }
-                Quoted::Cut => return Record::Cut,
+                Quoted::Cut => return SplitRow::Cut,
                 Quoted::Open => return self.broken(at, Problem::syntax("a quote is not closed")),
             };
             if cells.len() == MAX_CELLS {
@@ -85,7 +85,7 @@ impl<'a> Splitter<'a> {
             cells.push(cell);
             at += length;
             if self.window.get(at) != Some(&self.delimiter) {
-                return next_line(self.window, at, self.is_last).map_or(Record::Cut, Record::Whole);
+                return next_line(self.window, at, self.is_last).map_or(SplitRow::Cut, SplitRow::Whole);
             }
             at += 1;
         }
@@ -123,8 +123,8 @@ impl<'a> Splitter<'a> {
         }
     }
 
-    fn broken(self, at: usize, problem: Box<Problem>) -> Record {
-        next_line(self.window, at, self.is_last).map_or(Record::Cut, |next| Record::Broken(next, problem))
+    fn broken(self, at: usize, problem: Box<Problem>) -> SplitRow {
+        next_line(self.window, at, self.is_last).map_or(SplitRow::Cut, |next| SplitRow::Broken(next, problem))
     }
 }
 
@@ -133,14 +133,4 @@ enum Quoted<'a> {
     Closed(Cell<'a>, usize),
     Open,
     Cut,
-}
-
-/// Where the line after the one at `at` begins, unless that lies in a later window. Lines end in LF, CRLF or CR.
-#[inline]
-pub(crate) fn next_line(window: &[u8], at: usize, is_last: bool) -> Option<usize> {
-    match memchr::memchr2(b'\n', b'\r', &window[at..]).map(|length| (at + length, &window[at + length..])) {
-        Some((end, [b'\r', b'\n', ..])) => Some(end + 2),
-        Some((end, [b'\n', ..] | [b'\r', _, ..])) => Some(end + 1),
-        _ => is_last.then_some(window.len()),
-    }
 }

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use super::export;
 use super::header::{self, Header};
 use crate::ReadOptions;
-use crate::element::{self, RESERVED_FIELD};
+use crate::element::{self, BOOKKEEPING_KEY};
 use crate::fault::{Excerpt, Problem, Step};
 
 /// A name is copied for every row, so its length multiplies the work.
@@ -18,18 +18,18 @@ const MAX_FIELDS: usize = 100_000;
 pub(super) struct Field {
     pub(super) key: String,
     pub(super) column: Option<usize>,
-    /// Indexes into [`Layout::fields`].
+    /// Indexes into [`Columns::fields`].
     pub(super) children: Vec<usize>,
 }
 
-pub(super) struct Layout {
+pub(super) struct Columns {
     pub(super) header: Header,
     pub(super) is_export: bool,
     /// The sample's root, then `source`, then the others.
     pub(super) fields: Vec<Field>,
 }
 
-impl Layout {
+impl Columns {
     pub(super) const ROOT: usize = 0;
     pub(super) const SOURCE: usize = 1;
 
@@ -86,7 +86,7 @@ impl Tree {
         match path[0].as_bytes() {
             b"_id" => return Ok(()),
             b"ts" => return Err(repeated("ts")),
-            RESERVED_FIELD => return Err(Problem::rule("has the field _hvdf, a name that is reserved at the root")),
+            BOOKKEEPING_KEY => return Err(element::reserved_key()),
             _ if path.len() > max_depth => {
                 return Err(Problem::too_large(format!("is nested deeper than the limit, {max_depth} levels")));
             }
@@ -98,7 +98,7 @@ impl Tree {
             }
             _ => {}
         }
-        let mut field = Layout::ROOT;
+        let mut field = Columns::ROOT;
         for key in path {
             element::check_key(key.as_bytes())?;
             field = self.child(field, key);

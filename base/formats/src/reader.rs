@@ -1,0 +1,87 @@
+//! Reads a whole input with the reader of its format.
+//!
+//! Where a value can be read in two ways and a later one shows which is meant, the input is read again with that
+//! knowledge, so that one convention holds for all of it.
+
+use crate::conventions::Conventions;
+use crate::json_samples::{JsonSamples, Learned};
+use crate::reading::Reading;
+use crate::table::TableSamples;
+use crate::{Fault, Format, Parsed, ReadOptions, Timestamp, line_protocol, text};
+
+/// Reads every sample of `input`. One without a time gets `arrival`.
+///
+/// A bad sample becomes a [`Reject`] and leaves its neighbours alone. An error means that nothing can be used.
+pub fn read_samples(input: &[u8], options: &ReadOptions, arrival: Timestamp) -> Result<Parsed, Fault> {
+    SampleReader::new(options).read(input, arrival)
+}
+
+/// Reads input after input, each to the same result as [`read_samples`]. It is faster where they are small and alike.
+pub struct SampleReader<'a> {
+    options: &'a ReadOptions,
+    learned: Learned,
+}
+
+impl<'a> SampleReader<'a> {
+    pub fn new(options: &'a ReadOptions) -> Self {
+        Self { options, learned: Learned::default() }
+    }
+
+    /// Reads every sample of `input`. One without a time gets `arrival`.
+    pub fn read(&mut self, input: &[u8], arrival: Timestamp) -> Result<Parsed, Fault> {
+        self.options.check()?;
+        let may_guess = self.options.guess_charset && !matches!(self.options.format(), Format::Json | Format::Ndjson);
+        let text = text::decode_body(input, self.options.charset, may_guess)?;
+        let mut conventions = Conventions::default();
+        let mut rejects_ambiguous = false;
+        loop {
+            let mut reading = Reading::new(self.options, arrival, conventions);
+            reading.rejects_ambiguous = rejects_ambiguous;
+            reading.begin_window(text.len());
+            self.pass(&text, &mut reading)?;
+            match reading.conventions_for_next_pass(conventions) {
+                Ok(None) => return Ok(reading.parsed),
+                Ok(Some(learned)) => conventions = learned,
+                Err(_unsettled) => rejects_ambiguous = true,
+            }
+        }
+    }
+
+    fn pass(&mut self, text: &[u8], reading: &mut Reading) -> Result<usize, Fault> {
+        match Reader::new(self.options) {
+            Reader::Json(mut json) => {
+                json.learned = std::mem::take(&mut self.learned);
+                let outcome = json.read(text, true, reading);
+                self.learned = json.learned;
+                outcome
+            }
+            mut other => other.read(text, true, reading),
+        }
+    }
+}
+
+/// The reader of one format, with what it carries from one window to the next.
+pub(crate) enum Reader {
+    Json(JsonSamples),
+    Table(TableSamples),
+    LineProtocol,
+}
+
+impl Reader {
+    pub(crate) fn new(options: &ReadOptions) -> Self {
+        match options.format() {
+            Format::Json | Format::Ndjson => Self::Json(JsonSamples::default()),
+            Format::Csv | Format::Tsv => Self::Table(TableSamples::default()),
+            Format::LineProtocol => Self::LineProtocol,
+        }
+    }
+
+    /// Reads the whole samples in `window` and returns how many bytes they took.
+    pub(crate) fn read(&mut self, window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
+        match self {
+            Self::Json(reader) => reader.read(window, is_last, reading),
+            Self::Table(reader) => reader.read(window, is_last, reading),
+            Self::LineProtocol => line_protocol::read(window, is_last, reading),
+        }
+    }
+}

@@ -3,7 +3,12 @@
 //! It acknowledges only what Kafka has, and a request that it refuses with anything but a 503 has published nothing.
 //! Accepting a sample needs no MongoDB.
 
-mod budget;
+mod memory;
+mod budget {
+    pub(crate) use crate::memory::MemoryPermit as Room;
+    #[cfg(test)]
+    pub(crate) use crate::memory::RequestMemory as Budget;
+}
 mod channels;
 mod detached;
 mod health;
@@ -27,9 +32,9 @@ use hvdf_runtime::{ApiError, ErrorKind, Service};
 use tokio::sync::Semaphore;
 use tokio::task::JoinError;
 
-use crate::budget::Budget;
 use crate::detached::detached;
 use crate::lifecycle::Resumer;
+use crate::memory::RequestMemory;
 use crate::producer::Producer;
 pub use crate::routes::openapi;
 use crate::samples::UniqueCounter;
@@ -38,13 +43,13 @@ use crate::topics::Topics;
 use crate::wait::Poller;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
-/// One round of upkeep in this many also checks the topics that are not in use.
-const ROUNDS_A_SWEEP: u64 = 120;
+/// One tick of upkeep in this many also checks the topics that are not in use.
+const TICKS_A_SWEEP: u64 = 120;
 const RELOADS_AT_ONCE: usize = 16;
 
 struct Ingest {
     context: Context,
-    budget: Budget,
+    memory: RequestMemory,
     producer: Arc<Producer>,
     topics: Topics,
     poller: Poller,
@@ -61,7 +66,7 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
     let settings = context.settings();
     let producer = Arc::new(Producer::new(settings).context("cannot make a Kafka producer")?);
     let ingest = Arc::new(Ingest {
-        budget: Budget::new(settings.ingest.in_flight_mib.saturating_mul(1 << 20)),
+        memory: RequestMemory::new(settings.ingest.in_flight_mib.saturating_mul(1 << 20)),
         topics: Topics::new(&context, producer.clone()).context("cannot make a Kafka client")?,
         producer: producer.clone(),
         poller: Poller::start(context.mongo().clone()),
@@ -88,11 +93,11 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
 
 async fn keep_up(ingest: Weak<Ingest>) {
     let mut resumer = Resumer::default();
-    for round in 1.. {
+    for tick in 1.. {
         let Some(ingest) = ingest.upgrade() else { return };
-        telemetry::in_flight(ingest.budget.used_bytes());
+        telemetry::in_flight(ingest.memory.used_bytes());
         resumer.look(&ingest);
-        if let Err(outage) = ingest.topics.refresh(round % ROUNDS_A_SWEEP == 0).await {
+        if let Err(outage) = ingest.topics.refresh(tick % TICKS_A_SWEEP == 0).await {
             tracing::debug!("cannot check the topics: {outage}");
         }
         ingest.topics.admin.retire_client();

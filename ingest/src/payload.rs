@@ -1,4 +1,4 @@
-//! What a request carries, in its body or in a parameter. It is read within the body limit and the budget.
+//! What a request carries, in its body or in a parameter. It is read within the body limit and `ingest.in_flight_mib`.
 
 use std::time::Duration;
 
@@ -9,9 +9,9 @@ use http_body_util::BodyExt;
 use hvdf_formats::{Fault, FaultKind};
 use hvdf_runtime::{ApiError, ErrorKind, Params};
 
-use crate::budget::{Budget, Room};
+use crate::memory::{MemoryPermit, RequestMemory};
 
-/// What a request costs beside its payload, so that the budget also bounds how many there are.
+/// What a request costs beside its payload, so that the limit on memory also bounds how many there are.
 pub(crate) const REQUEST_BYTES: usize = 1024;
 /// How much is allocated on the word of a `Content-Length` alone.
 const TRUSTED_LENGTH_BYTES: usize = 1 << 20;
@@ -28,19 +28,19 @@ pub(crate) struct Payload {
 }
 
 impl Payload {
-    /// Reads the body. Room is taken as bytes arrive, so a client that stalls holds only what it has sent.
+    /// Reads the body. The permit grows as bytes arrive, so a client that stalls holds only what it has sent.
     pub(crate) async fn read(
         headers: &HeaderMap,
         mut body: Body,
         limit_bytes: usize,
-        budget: &Budget,
-    ) -> Result<(Self, Room), ApiError> {
+        memory: &RequestMemory,
+    ) -> Result<(Self, MemoryPermit), ApiError> {
         let declared = header_text(headers, header::CONTENT_LENGTH.as_str())?.and_then(|text| text.parse().ok());
         if declared > Some(limit_bytes) && headers.contains_key(header::EXPECT) {
             return Err(too_large(limit_bytes));
         }
-        match collect(&mut body, declared.unwrap_or(0), limit_bytes, budget).await {
-            Ok((bytes, room)) => Ok((Self { bytes, encoding: encoding(headers)?, limit_bytes }, room)),
+        match collect(&mut body, declared.unwrap_or(0), limit_bytes, memory).await {
+            Ok((bytes, permit)) => Ok((Self { bytes, encoding: encoding(headers)?, limit_bytes }, permit)),
             Err(error) => {
                 // Most clients read no answer before they have sent everything, and would see only a broken pipe.
                 let drain = async { while let Some(Ok(_)) = body.frame().await {} };
@@ -90,12 +90,12 @@ async fn collect(
     body: &mut Body,
     declared_bytes: usize,
     limit_bytes: usize,
-    budget: &Budget,
-) -> Result<(Bytes, Room), ApiError> {
+    memory: &RequestMemory,
+) -> Result<(Bytes, MemoryPermit), ApiError> {
     if declared_bytes > limit_bytes {
         return Err(too_large(limit_bytes));
     }
-    let mut room = budget.reserve(REQUEST_BYTES)?;
+    let mut permit = memory.reserve(REQUEST_BYTES)?;
     let mut bytes = Vec::new();
     while let Some(frame) = body.frame().await {
         let broken = |error| ApiError::new(ErrorKind::BadParameter, format!("the body cannot be read: {error}"));
@@ -104,14 +104,14 @@ async fn collect(
         if length > limit_bytes {
             return Err(too_large(limit_bytes));
         }
-        room.resize(REQUEST_BYTES + length)?;
+        permit.resize(REQUEST_BYTES + length)?;
         if bytes.is_empty() && length > 0 && length == declared_bytes {
-            return Ok((chunk, room));
+            return Ok((chunk, permit));
         }
         bytes.reserve(declared_bytes.min(TRUSTED_LENGTH_BYTES).saturating_sub(bytes.len()));
         bytes.extend_from_slice(&chunk);
     }
-    Ok((bytes.into(), room))
+    Ok((bytes.into(), permit))
 }
 
 fn too_large(limit_bytes: usize) -> ApiError {

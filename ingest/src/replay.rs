@@ -14,7 +14,7 @@ use hvdf_runtime::{ApiError, ErrorKind};
 use serde::Serialize;
 
 use crate::Ingest;
-use crate::budget::Room;
+use crate::memory::MemoryPermit;
 use crate::producer::{Content, Kind};
 use crate::publish::{Outgoing, Placed, within_kafka_time};
 use crate::topics::{FRESH_AGE, Topic};
@@ -42,15 +42,15 @@ impl Ingest {
             let message = format!("id: the channel {} has no dead letter {position}", channel.key);
             return Err(ApiError::new(ErrorKind::NotFound, message));
         };
-        let (mut replayed, room) = (Replayed::default(), Arc::new(self.budget.reserve(letter.payload.bytes.len())?));
+        let (mut replayed, permit) = (Replayed::default(), Arc::new(self.memory.reserve(letter.payload.bytes.len())?));
         let topic = within_kafka_time(self.topics.open(channel, FRESH_AGE)).await?;
-        self.publish_letters(&topic, vec![letter], &room, &mut replayed).await?;
+        self.publish_letters(&topic, vec![letter], &permit, &mut replayed).await?;
         Ok(replayed)
     }
 
     /// Replays the letters whose records were in Kafka when it began, and so none that it causes itself.
     pub(crate) async fn replay_all(&self, channel: &Arc<Channel>) -> Result<Replayed, ApiError> {
-        let (mut replayed, room) = (Replayed::default(), Arc::new(self.budget.reserve(PAGE_BYTES)?));
+        let (mut replayed, permit) = (Replayed::default(), Arc::new(self.memory.reserve(PAGE_BYTES)?));
         let mut page = self.page_of_letters(&channel.key, None).await?;
         if page.is_empty() {
             return Ok(replayed);
@@ -62,7 +62,7 @@ impl Ingest {
         };
         while let Some(last) = page.last().map(|letter| letter.position) {
             page.retain(|letter| !is_new(letter.position));
-            self.publish_letters(&topic, page, &room, &mut replayed).await?;
+            self.publish_letters(&topic, page, &permit, &mut replayed).await?;
             let after = if is_new(last) { Position { offset: i64::MAX, ..last } } else { last };
             page = self.page_of_letters(&channel.key, Some(after)).await?;
         }
@@ -85,14 +85,14 @@ impl Ingest {
         &self,
         topic: &Arc<Topic>,
         mut letters: Vec<DeadLetter>,
-        room: &Arc<Room>,
+        permit: &Arc<MemoryPermit>,
         replayed: &mut Replayed,
     ) -> Result<(), ApiError> {
         let most_bytes = max_record_bytes(self.context.settings()) - ENVELOPE_BYTES;
         let too_large = letters.extract_if(.., |letter| letter.truncated || letter.payload.bytes.len() > most_bytes);
         replayed.skipped += too_large.count() as u64;
         let records = letters.into_iter().map(|letter| record(topic, letter)).collect();
-        for place in within_kafka_time(async { Ok(self.publish(records, room.clone()).await?) }).await? {
+        for place in within_kafka_time(async { Ok(self.publish(records, permit.clone()).await?) }).await? {
             replayed.replayed += 1;
             replayed.last_places.insert(place.partition, place);
         }

@@ -17,7 +17,7 @@ const SHORTEST_INTERVAL: Duration = Duration::from_millis(2);
 /// For records that a writer may gather with others, which takes far longer than that.
 const GATHERED_INTERVAL: Duration = Duration::from_millis(12);
 const LONGEST_INTERVAL: Duration = Duration::from_millis(200);
-const KAFKA_PATIENCE: Duration = Duration::from_secs(1);
+const TOPIC_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 const QUEUE_LENGTH: usize = 4096;
 const PARTITIONS_A_READ: usize = 5000;
 const LOOKS_AT_ONCE: usize = 16;
@@ -61,7 +61,7 @@ impl Ingest {
         };
         let wait = async {
             // Progress is kept under the topic's id, which Kafka's acknowledgement does not name.
-            tokio::time::timeout(KAFKA_PATIENCE, self.confirm_topics(places)).await.ok();
+            tokio::time::timeout(TOPIC_CHECK_TIMEOUT, self.confirm_topics(places)).await.ok();
             let mut pending = BTreeMap::new();
             for Placed { topic, partition, offset } in places.iter() {
                 let last = pending.entry((topic.channel.key.clone(), topic.partition_id(*partition))).or_insert(0);
@@ -139,7 +139,7 @@ async fn answer(mongo: MongoDb, waiters: Vec<Waiter>) {
     }
 }
 
-/// What cannot be read now is left out, and read again in the next round.
+/// What cannot be read now is left out, and read again at the next poll.
 async fn read_progress(mongo: &MongoDb, waiters: &[Waiter]) -> HashMap<Partition, i64> {
     let mut partitions: Vec<_> = waiters.iter().flat_map(|waiter| waiter.pending.keys()).cloned().collect();
     partitions.sort_unstable();

@@ -100,9 +100,9 @@ pub(super) fn with_flags(message: &str) -> String {
         }
         _ => word.to_owned(),
     };
-    let unquoted = |(index, part): (usize, &str)| match index % 2 {
-        0 => part.split(' ').map(respell).collect::<Vec<_>>().join(" "),
-        _ => part.to_owned(),
+    let unquoted = |(index, text): (usize, &str)| match index % 2 {
+        0 => text.split(' ').map(respell).collect::<Vec<_>>().join(" "),
+        _ => text.to_owned(),
     };
     message.split('"').enumerate().map(unquoted).collect::<Vec<_>>().join("\"")
 }

@@ -12,9 +12,9 @@ use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY
 use reqwest::{StatusCode, Url};
 
 /// How long one request is tried again before the command gives up.
-const PATIENCE: Duration = Duration::from_secs(300);
+const RETRY_TIME: Duration = Duration::from_secs(300);
 /// The same for a server that has never answered, whose address is more likely wrong.
-const FIRST_CONTACT_PATIENCE: Duration = Duration::from_secs(2);
+const FIRST_CONTACT_RETRY_TIME: Duration = Duration::from_secs(2);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -58,7 +58,7 @@ pub(crate) struct Client {
 }
 
 /// A failure that another try may cure.
-struct Setback {
+struct RetryableFailure {
     cause: String,
     retry_after: Option<Duration>,
 }
@@ -83,32 +83,32 @@ impl Client {
         })
     }
 
-    /// Posts `body`, one sample a line. `on_setback` is told why, when the first try has to be repeated.
+    /// Posts `body`, one sample a line. `on_retry` is told why, when the first try has to be repeated.
     pub(crate) fn post(
         &mut self,
         feed: &str,
         channel: &str,
         key: u128,
         body: &[u8],
-        on_setback: impl Fn(&str),
+        on_retry: impl Fn(&str),
     ) -> Result<(), PostError> {
         let url = format!("{}/feed/{feed}/{}/data?wait=true", self.url, utf8_percent_encode(channel, NON_ALPHANUMERIC));
         let started = Instant::now();
         let mut pause = FIRST_PAUSE;
         loop {
-            let Some(setback) = self.try_post(&url, key, body)? else { return Ok(()) };
-            if started.elapsed() > if self.has_had_answer { PATIENCE } else { FIRST_CONTACT_PATIENCE } {
-                return Err(PostError::GaveUp { url: self.shown_url.clone(), cause: setback.cause });
+            let Some(failure) = self.try_post(&url, key, body)? else { return Ok(()) };
+            if started.elapsed() > if self.has_had_answer { RETRY_TIME } else { FIRST_CONTACT_RETRY_TIME } {
+                return Err(PostError::GaveUp { url: self.shown_url.clone(), cause: failure.cause });
             }
             if pause == FIRST_PAUSE && self.has_had_answer {
-                on_setback(&setback.cause);
+                on_retry(&failure.cause);
             }
-            thread::sleep(setback.retry_after.unwrap_or(pause).min(LONGEST_PAUSE));
+            thread::sleep(failure.retry_after.unwrap_or(pause).min(LONGEST_PAUSE));
             pause = LONGEST_PAUSE.min(pause * 2);
         }
     }
 
-    fn try_post(&mut self, url: &str, key: u128, body: &[u8]) -> Result<Option<Setback>, PostError> {
+    fn try_post(&mut self, url: &str, key: u128, body: &[u8]) -> Result<Option<RetryableFailure>, PostError> {
         let request =
             self.http.post(url).header(CONTENT_TYPE, "application/x-ndjson").header("Prefer", "return=minimal");
         let response = match request.header("Idempotency-Key", format!("{key:032x}")).body(body.to_vec()).send() {
@@ -117,18 +117,18 @@ impl Client {
                 let cause = anyhow::Error::new(error).root_cause().to_string();
                 let hint =
                     if self.has_had_answer { "" } else { "; is hvdf running there? --url names another address" };
-                return Ok(Some(Setback { cause: cause + hint, retry_after: None }));
+                return Ok(Some(RetryableFailure { cause: cause + hint, retry_after: None }));
             }
         };
         self.has_had_answer = true;
         let status = response.status();
         let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-        let setback = |cause| Ok(Some(Setback { cause, retry_after: seconds.map(Duration::from_secs) }));
+        let failure = |cause| Ok(Some(RetryableFailure { cause, retry_after: seconds.map(Duration::from_secs) }));
         match status.as_u16() {
             204 => Ok(None),
-            202 => setback("the samples are queued, and no writer has stored them yet".to_owned()),
+            202 => failure("the samples are queued, and no writer has stored them yet".to_owned()),
             408 | 429 | 502..=504 => {
-                setback(format!("the server answered {status}: {}", ErrorBody::of(response).errors.join("; ")))
+                failure(format!("the server answered {status}: {}", ErrorBody::of(response).errors.join("; ")))
             }
             _ => match ErrorBody::of(response) {
                 body if body.error_type == ErrorKind::DeadLettered.name() => Err(PostError::DeadLetters(body.errors)),

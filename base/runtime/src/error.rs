@@ -127,6 +127,7 @@ impl ErrorKind {
 pub struct ApiError {
     kind: ErrorKind,
     status: StatusCode,
+    is_temporary: bool,
     messages: Vec<String>,
 }
 
@@ -149,13 +150,26 @@ impl ApiError {
             let tail = message.ceil_char_boundary(message.len() - MAX_MESSAGE_BYTES / 4);
             message.replace_range(head..tail, "…");
         }
-        Self { kind, status: kind.status(), messages }
+        Self { kind, status: kind.status(), is_temporary: false, messages }
     }
 
     /// Answers with another status than the kind's own.
     #[must_use]
     pub fn with_status(self, status: StatusCode) -> Self {
         Self { status, ..self }
+    }
+
+    /// Marks a refusal whose cause ends by itself, although its status does not say so.
+    #[must_use]
+    pub fn temporary(self) -> Self {
+        Self { is_temporary: true, ..self }
+    }
+
+    /// Whether the same request may succeed later, with nothing changed by anybody.
+    pub fn is_temporary(&self) -> bool {
+        self.is_temporary
+            || self.status.is_server_error()
+            || matches!(self.status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
     }
 
     /// Why the request failed.

@@ -36,7 +36,7 @@ pub(super) async fn put_config(
 ) -> Result<StatusCode, ApiError> {
     let (head, body) = request.into_parts();
     let limit_bytes = ingest.context.settings().limits.body_bytes.min(MAX_CONFIG_BYTES);
-    let (payload, room) = Payload::read(&head.headers, body, limit_bytes, &ingest.budget).await?;
+    let (payload, permit) = Payload::read(&head.headers, body, limit_bytes, &ingest.memory).await?;
     params.expect_only(&["value"])?;
     let (payload, key) = (payload.or_parameter(&params, "value")?, ingest.context.key(&path.feed, &path.channel)?);
     let context = ingest.context.clone();
@@ -46,7 +46,7 @@ pub(super) async fn put_config(
     };
     let channel = Arc::new(ingest.offload(true, check).await?);
     detached(async move {
-        let _room = room;
+        let _permit = permit;
         ingest.configure(channel).await
     })
     .await?;

@@ -11,7 +11,7 @@ use hvdf_formats::{Fault, ReadOptions};
 use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
 
 use super::{ChannelPath, State, status_of};
-use crate::budget::Room;
+use crate::memory::MemoryPermit;
 use crate::payload::{Payload, header_text};
 use crate::samples::{Accepted, Destination, Submission};
 use crate::{Ingest, telemetry};
@@ -86,7 +86,7 @@ fn to_channel(
     path: &ChannelPath,
     params: &Params,
     headers: &HeaderMap,
-    (payload, room): (Payload, Room),
+    (payload, permit): (Payload, MemoryPermit),
 ) -> Result<Submission, ApiError> {
     params.expect_only(&PARAMETERS)?;
     // A Content-Type describes the body, and not a parameter.
@@ -99,7 +99,7 @@ fn to_channel(
     Ok(Submission {
         destination: Destination::Channel(ingest.context.key(&path.feed, &path.channel)?),
         payload: payload.or_parameter(params, "sample")?,
-        room,
+        permit,
         options,
         idempotency_key: idempotency_key(headers)?,
         wait: params.flag("wait")?,
@@ -107,8 +107,12 @@ fn to_channel(
     })
 }
 
-pub(super) async fn read_body(ingest: &Ingest, headers: &HeaderMap, body: Body) -> Result<(Payload, Room), ApiError> {
-    Payload::read(headers, body, ingest.context.settings().limits.body_bytes, &ingest.budget).await
+pub(super) async fn read_body(
+    ingest: &Ingest,
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<(Payload, MemoryPermit), ApiError> {
+    Payload::read(headers, body, ingest.context.settings().limits.body_bytes, &ingest.memory).await
 }
 
 /// The options, for a body that a person may have saved and under this process's limits.

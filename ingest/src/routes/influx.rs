@@ -58,7 +58,7 @@ pub(super) async fn write_v1(ingest: State, params: Params, request: Request) ->
 /// The first of the `known` parameters names the feed.
 async fn write(ingest: State, params: &Params, known: &[&str], request: Request) -> Result<StatusCode, ApiError> {
     let (head, body) = request.into_parts();
-    let submission = read_body(&ingest, &head.headers, body).await.and_then(|(payload, room)| {
+    let submission = read_body(&ingest, &head.headers, body).await.and_then(|(payload, permit)| {
         params.expect_only(known)?;
         let feed = ingest.context.key(params.require(known[0])?, "any")?.feed;
         let mut options = bounded(&ingest, ReadOptions::default());
@@ -69,7 +69,7 @@ async fn write(ingest: State, params: &Params, known: &[&str], request: Request)
         }
         let (idempotency_key, wait) = (idempotency_key(&head.headers)?, params.flag("wait")?);
         let destination = Destination::ByMeasurement(feed);
-        Ok(Submission { destination, payload, room, options, idempotency_key, wait, wants_ids: false })
+        Ok(Submission { destination, payload, permit, options, idempotency_key, wait, wants_ids: false })
     });
     let accepted = ingest.submit(submission.map_err(|error| telemetry::refused(1, error))?).await?;
     // InfluxDB 1 clients take any other status for a failure and send again, so only one who asked to wait gets 202.

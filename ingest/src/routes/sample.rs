@@ -52,13 +52,13 @@ pub(super) async fn delete_sample(
 
 async fn publish(ingest: Arc<Ingest>, channel: Arc<Channel>, value: Bytes) -> Result<Vec<Placed>, ApiError> {
     let topic = ingest.topics.open(&channel, FRESH_AGE).await?;
-    let room = ingest.budget.reserve(REQUEST_BYTES + value.len() * topic.info.partitions as usize)?;
+    let permit = ingest.memory.reserve(REQUEST_BYTES + value.len() * topic.info.partitions as usize)?;
     let headers = Headers::new(Encoding::own(DELETE_FORMAT));
     let copy = |partition| {
         let content = Content { value: value.clone(), kind: Kind::Record(headers.to_kafka()) };
         Outgoing { topic: topic.clone(), partition, content }
     };
-    Ok(ingest.publish((0..topic.info.partitions).map(copy).collect(), Arc::new(room)).await?)
+    Ok(ingest.publish((0..topic.info.partitions).map(copy).collect(), Arc::new(permit)).await?)
 }
 
 fn read_id(text: &str, shape: IdShape) -> Result<Bson, String> {

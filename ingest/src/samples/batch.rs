@@ -19,7 +19,7 @@ use super::identity::Identity;
 const TRIAL_SAMPLES: usize = 1000;
 /// More than an answer lists.
 const MAX_REFUSALS: usize = 10_000;
-/// Room for `{"$oid":"…"},`, and for a rollup's id with a short source.
+/// Enough for `{"$oid":"…"},`, and for a rollup's id with a short source.
 const USUAL_ID_BYTES: usize = 48;
 
 pub(super) struct Batch {

@@ -19,7 +19,7 @@ use hvdf_runtime::{ApiError, ErrorKind};
 use self::batch::Batch;
 pub(crate) use self::identity::UniqueCounter;
 use self::records::Contents;
-use crate::budget::Room;
+use crate::memory::MemoryPermit;
 use crate::payload::{Payload, REQUEST_BYTES, refusal};
 use crate::publish::{Placed, within_kafka_time};
 use crate::topics::{FRESH_AGE, Topic, USUAL_AGE};
@@ -37,7 +37,7 @@ const TOPICS_AT_ONCE: usize = 16;
 pub(crate) struct Submission {
     pub(crate) destination: Destination,
     pub(crate) payload: Payload,
-    pub(crate) room: Room,
+    pub(crate) permit: MemoryPermit,
     pub(crate) options: ReadOptions,
     pub(crate) idempotency_key: Option<String>,
     pub(crate) wait: Option<bool>,
@@ -67,24 +67,24 @@ struct Published {
 
 impl Ingest {
     pub(crate) async fn submit(self: &Arc<Self>, submission: Submission) -> Result<Accepted, ApiError> {
-        let Submission { destination, payload, mut room, mut options, idempotency_key, wait, wants_ids } = submission;
+        let Submission { destination, payload, mut permit, mut options, idempotency_key, wait, wants_ids } = submission;
         options.require_ts = idempotency_key.is_some();
         let parsed = self.offload(payload.is_heavy(), move || parse(payload, &options)).await;
         let parsed = parsed.map_err(|error| telemetry::refused(1, error))?;
         let count = parsed.samples.len() + parsed.rejects.len();
         let refused = |error| telemetry::refused(count, error);
         // A small body can become large samples, which may yet wait their turn for a core.
-        room.resize(REQUEST_BYTES + parsed.bytes.len() + count * TRACKING_BYTES).map_err(refused)?;
+        permit.resize(REQUEST_BYTES + parsed.bytes.len() + count * TRACKING_BYTES).map_err(refused)?;
 
         let mut batch = self.prepare(&destination, parsed, idempotency_key, wants_ids).await.map_err(refused)?;
         let ids = std::mem::take(&mut batch.ids);
         if count == 0 {
             return Ok(Accepted { ids, is_pending: false });
         }
-        room.resize(REQUEST_BYTES + batch.bytes.len() + ids.len()).map_err(refused)?;
+        permit.resize(REQUEST_BYTES + batch.bytes.len() + ids.len()).map_err(refused)?;
         let waits = wait.unwrap_or_else(|| batch.channels.iter().all(|channel| self.waits_by_default(channel)));
-        let (ingest, records_room) = (self.clone(), room.split_off(batch.bytes.len()));
-        let publish = async move { within_kafka_time(ingest.publish_batch(batch, records_room, waits)).await };
+        let (ingest, records_permit) = (self.clone(), permit.split_off(batch.bytes.len()));
+        let publish = async move { within_kafka_time(ingest.publish_batch(batch, records_permit, waits)).await };
         let published = detached(publish).await.map_err(refused)?;
         let is_pending = waits && !Box::pin(self.await_samples(published)).await?;
         Ok(Accepted { ids, is_pending })
@@ -137,13 +137,13 @@ impl Ingest {
         Ok(channels)
     }
 
-    async fn publish_batch(&self, batch: Batch, room: Room, waits: bool) -> Result<Published, ApiError> {
+    async fn publish_batch(&self, batch: Batch, permit: MemoryPermit, waits: bool) -> Result<Published, ApiError> {
         let (started, samples, bytes) = (Instant::now(), batch.entries.len(), batch.bytes.len());
         let topics = self.topics_of(&batch).await?;
         topics.iter().try_for_each(|topic| topic.check_backlog())?;
         let cut = move || Ok(records::outgoing(&batch, &topics, waits));
         let (records, contents) = self.offload(bytes > HEAVY_COPY_BYTES, cut).await?;
-        let places = self.publish(records, Arc::new(room)).await?;
+        let places = self.publish(records, Arc::new(permit)).await?;
         self.telemetry.accepted(samples, bytes, started.elapsed());
         Ok(Published { places, contents })
     }

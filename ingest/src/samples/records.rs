@@ -39,9 +39,9 @@ pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Ve
         (headers.part, headers.awaited) = (part.clone(), waits && writing(batch.entries.len()) == Writing::AtOnce);
         Kind::Record(headers.to_kafka())
     };
-    for lane in routes.chunk_by(|a, b| a.0 == b.0) {
-        let (channel, partition) = lane[0].0;
-        for (number, run) in runs(lane, &batch.entries).enumerate() {
+    for of_partition in routes.chunk_by(|a, b| a.0 == b.0) {
+        let (channel, partition) = of_partition[0].0;
+        for (number, run) in runs(of_partition, &batch.entries).enumerate() {
             let part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
             // A dead letter is traced back, a copy is told, and a backlog is counted by records that are a request's own.
             let is_own = waits || part.is_some() || topics[channel as usize].channel.max_backlog.is_some();
@@ -61,19 +61,19 @@ fn routes(entries: &[Entry], partitions_of: impl Fn(u32) -> u32) -> Vec<Route> {
     let route =
         |(entry, index): (&Entry, u32)| ((entry.channel, entry.source_hash % partitions_of(entry.channel)), index);
     let mut routes: Vec<Route> = entries.iter().zip(0..).map(route).collect();
-    routes.sort_by_key(|(lane, _)| *lane);
+    routes.sort_by_key(|(partition, _)| *partition);
     routes
 }
 
 /// Splits one partition's samples into those of each record.
-fn runs<'a>(mut lane: &'a [Route], entries: &[Entry]) -> impl Iterator<Item = &'a [Route]> {
+fn runs<'a>(mut of_partition: &'a [Route], entries: &[Entry]) -> impl Iterator<Item = &'a [Route]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;
-        let fitting = lane.iter().take_while(|(_, index)| {
+        let fitting = of_partition.iter().take_while(|(_, index)| {
             bytes += entries[*index as usize].range.len();
             bytes <= RECORD_BYTES
         });
-        lane.split_off(..fitting.count().max(1))
+        of_partition.split_off(..fitting.count().max(1))
     })
 }
 
@@ -99,7 +99,7 @@ mod tests {
             |(source_hash, bytes): &(u32, usize)| Entry { range: 0..*bytes, channel: 0, source_hash: *source_hash };
         let entries: Vec<_> = samples.iter().map(entry).collect();
         let routes = routes(&entries, |_| 2);
-        let runs = routes.chunk_by(|a, b| a.0 == b.0).flat_map(|lane| runs(lane, &entries));
+        let runs = routes.chunk_by(|a, b| a.0 == b.0).flat_map(|of_partition| runs(of_partition, &entries));
         runs.map(|run| run.iter().map(|(_, index)| *index).collect()).collect()
     }
 

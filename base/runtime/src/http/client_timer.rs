@@ -17,13 +17,13 @@ use tokio::time::{Instant, Sleep};
 const CREDIT_PER_BYTE: Duration = Duration::from_millis(1);
 
 /// The time that a client may still keep us waiting. Waiting spends it, and bytes earn it back, up to the timeout.
-pub(super) struct Patience {
+pub(super) struct ClientTimer {
     timeout: Duration,
     credit: Duration,
     waiting: Option<Pin<Box<Sleep>>>,
 }
 
-impl Patience {
+impl ClientTimer {
     pub(super) fn new(timeout: Duration) -> Self {
         Self { timeout, credit: timeout, waiting: None }
     }
@@ -46,7 +46,7 @@ impl Patience {
 /// A request's body that fails when its sender is too slow, and notes that it did.
 pub(super) struct TimedBody {
     pub(super) inner: Body,
-    pub(super) patience: Patience,
+    pub(super) timer: ClientTimer,
     pub(super) timed_out: Arc<AtomicBool>,
 }
 
@@ -57,11 +57,11 @@ impl HttpBody for TimedBody {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         match Pin::new(&mut self.inner).poll_frame(cx) {
             Poll::Ready(Some(Ok(frame))) => {
-                self.patience.progress(frame.data_ref().map_or(0, Bytes::len));
+                self.timer.progress(frame.data_ref().map_or(0, Bytes::len));
                 Poll::Ready(Some(Ok(frame)))
             }
             Poll::Ready(end) => Poll::Ready(end.map(|result| result.map_err(axum::Error::into_inner))),
-            Poll::Pending => self.patience.poll_spent(cx).map(|error| {
+            Poll::Pending => self.timer.poll_spent(cx).map(|error| {
                 self.timed_out.store(true, Ordering::Relaxed);
                 Some(Err(error.into()))
             }),

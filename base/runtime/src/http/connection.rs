@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
-use super::patience::Patience;
+use super::client_timer::ClientTimer;
 use crate::{ApiError, ErrorBody, ErrorKind};
 
 /// The request line and the headers together.
@@ -38,7 +38,7 @@ impl Port {
     where
         S: AsyncRead + AsyncWrite + Unpin + Send,
     {
-        let mut stream = ClientStream { inner: stream, patience: Patience::new(self.client_timeout), withheld: false };
+        let mut stream = ClientStream { inner: stream, timer: ClientTimer::new(self.client_timeout), withheld: false };
         let service = hyper::service::service_fn(|mut request: hyper::Request<Incoming>| {
             request.extensions_mut().insert(ConnectInfo(peer));
             self.router.clone().oneshot(request)
@@ -56,13 +56,13 @@ impl Port {
                 }
             }
         };
-        let last_words = match served {
+        let refusal = match served {
             Ok(()) => String::new(),
             Err(error) if stream.withheld => self.refusal(&error),
             // Closing without TLS's goodbye lets the client tell that an answer was cut short.
             Err(error) => return tracing::debug!(%peer, %error, "a connection ended early"),
         };
-        let _ = timeout(self.client_timeout, close(stream.inner, &last_words, &stopping)).await;
+        let _ = timeout(self.client_timeout, close(stream.inner, &refusal, &stopping)).await;
     }
 
     /// Our answer to a request that hyper could not parse.
@@ -83,11 +83,11 @@ impl Port {
 }
 
 /// Closing a socket with unread input resets it, and the client loses our refusal. So the input is read first.
-async fn close<S>(mut stream: S, last_words: &str, stopping: &CancellationToken) -> io::Result<()>
+async fn close<S>(mut stream: S, refusal: &str, stopping: &CancellationToken) -> io::Result<()>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
-    stream.write_all(last_words.as_bytes()).await?;
+    stream.write_all(refusal.as_bytes()).await?;
     stream.shutdown().await?;
     let mut unread = vec![0; 16 * 1024];
     while let Some(Ok(Ok(1..))) = stopping.run_until_cancelled(timeout(LINGER, stream.read(&mut unread))).await {}
@@ -97,7 +97,7 @@ where
 /// The stream as hyper sees it: writes time out, and closing is left to us.
 struct ClientStream<S> {
     inner: S,
-    patience: Patience,
+    timer: ClientTimer,
     /// Whether hyper wrote an answer of its own, which was held back.
     withheld: bool,
 }
@@ -135,8 +135,8 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for ClientStream<S> {
             return Poll::Ready(Ok(only.len()));
         }
         match Pin::new(&mut self.inner).poll_write_vectored(cx, bufs) {
-            Poll::Ready(written) => Poll::Ready(written.inspect(|bytes| self.patience.progress(*bytes))),
-            Poll::Pending => self.patience.poll_spent(cx).map(Err),
+            Poll::Ready(written) => Poll::Ready(written.inspect(|bytes| self.timer.progress(*bytes))),
+            Poll::Pending => self.timer.poll_spent(cx).map(Err),
         }
     }
 
@@ -147,10 +147,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for ClientStream<S> {
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         match Pin::new(&mut self.inner).poll_flush(cx) {
             Poll::Ready(flushed) => {
-                self.patience.progress(0);
+                self.timer.progress(0);
                 Poll::Ready(flushed)
             }
-            Poll::Pending => self.patience.poll_spent(cx).map(Err),
+            Poll::Pending => self.timer.poll_spent(cx).map(Err),
         }
     }
 

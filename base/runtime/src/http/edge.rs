@@ -17,8 +17,8 @@ use axum::response::{IntoResponse, Redirect, Response};
 use futures_util::FutureExt;
 
 use super::access::{Gate, Side};
+use super::client_timer::{ClientTimer, TimedBody};
 use super::observe::{self, Observer, REQUEST_ID};
-use super::patience::{Patience, TimedBody};
 use crate::logging::REQUEST_LOGGER;
 use crate::{ApiError, ErrorKind, Settings};
 
@@ -141,7 +141,7 @@ impl Edge {
 
         let timed_out = (!body.is_end_stream()).then(Arc::<AtomicBool>::default);
         if let Some(timed_out) = timed_out.clone() {
-            body = Body::new(TimedBody { inner: body, patience: Patience::new(self.client_timeout), timed_out });
+            body = Body::new(TimedBody { inner: body, timer: ClientTimer::new(self.client_timeout), timed_out });
         }
         let answered = AssertUnwindSafe(next.run(Request::from_parts(parts, body))).catch_unwind().await;
         if timed_out.is_some_and(|timed_out| timed_out.load(Ordering::Relaxed)) {

@@ -2,13 +2,13 @@
 
 pub(crate) mod access;
 pub(crate) mod caller;
+mod client_timer;
 mod connection;
 pub(crate) mod edge;
 pub(crate) mod extract;
 pub(crate) mod listener;
 mod observe;
 mod origin;
-mod patience;
 pub(crate) mod tls;
 
 /// The longest URL that the `http` crate can hold.

@@ -1,8 +1,8 @@
 //! The benchmark: the real binary, a real Kafka and a real MongoDB, all on this machine. Linux only.
 //!
 //! `cargo bench --bench pipeline -- --help` lists the options. A sample counts once it is in MongoDB, and every
-//! run checks its counts. Each round measures the limit and then every case, so that figures which are compared
-//! were taken side by side.
+//! run checks its counts. Each pass measures the bare driver and then every case, so that figures which are
+//! compared were taken side by side.
 
 mod cases;
 mod connector;
@@ -35,7 +35,7 @@ const WARM_UPS: usize = 6;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Case {
-    /// Ready-made BSON, inserted straight by the driver
+    /// MongoDB's own limit: ready-made BSON, inserted by the bare driver
     Limit,
     /// A writer drains a backlog that ingest published
     Drain,
@@ -63,7 +63,7 @@ struct Options {
     /// The cases to run [default: all]
     #[arg(value_delimiter = ',')]
     cases: Vec<Case>,
-    /// Rounds, of which the median is reported
+    /// Passes over all cases, of which the median is reported
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
     /// Samples a run, rounded up to whole batches
@@ -146,9 +146,9 @@ fn main() {
     cases::http(&bench, batches);
     let limit = options.wants(Case::Limit).then(|| Limit::tune(&bench));
     let mut report = Report::default();
-    for round in 1..=options.runs {
-        eprintln!("Round {round} of {}", options.runs);
-        run_round(&bench, limit.as_ref(), &mut report);
+    for pass in 1..=options.runs {
+        eprintln!("Pass {pass} of {}", options.runs);
+        run_pass(&bench, limit.as_ref(), &mut report);
     }
     if options.wants(Case::Channels) {
         report.add(Figure::Channels, cases::many_channels(&bench));
@@ -156,7 +156,7 @@ fn main() {
     report.print(options);
 }
 
-fn run_round(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
+fn run_pass(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
     let (options, batches) = (&bench.options, bench.options.batches());
     let wants_any = |cases: &[Case]| cases.iter().any(|case| options.wants(*case));
     if let Some(limit) = limit {

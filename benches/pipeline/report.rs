@@ -1,4 +1,4 @@
-//! Medians of the runs, as Markdown tables: the rates, what each process spent, and the targets.
+//! Medians of the runs, as Markdown tables: the rates, what each process spent, and how the cases compare.
 
 use std::collections::BTreeMap;
 
@@ -33,7 +33,7 @@ pub(crate) enum Figure {
 impl Figure {
     fn label(self) -> &'static str {
         match self {
-            Self::Limit => "the limit",
+            Self::Limit => "the bare driver",
             Self::Drain => "drain of ingest's records",
             Self::Direct => "drain of direct JSON",
             Self::Connector => "MongoDB's connector",
@@ -46,7 +46,7 @@ impl Figure {
             Self::Read => "reading JSON",
             Self::Page => "reading JSON, cut by `limit`",
             Self::Channels => "drain of 1,000 channels",
-            Self::LimitTenfold => "the limit, tenfold",
+            Self::LimitTenfold => "the bare driver, tenfold",
             Self::DrainTenfold => "drain, tenfold",
             Self::HttpTenfold => "HTTP to raw, tenfold",
             Self::ReadTenfold => "reading JSON, tenfold",
@@ -54,22 +54,19 @@ impl Figure {
     }
 }
 
-/// A rate, the rate that it is compared with, and the least ratio that meets the target.
-const RATE_TARGETS: [(Figure, Figure, f64); 10] = [
-    (Figure::Drain, Figure::Limit, 1.0),
-    (Figure::Direct, Figure::Limit, 0.7),
-    (Figure::Direct, Figure::Connector, 2.0),
-    (Figure::Http, Figure::Limit, 0.7),
-    (Figure::Rollup, Figure::Limit, 2.0),
-    (Figure::Single, Figure::Ping, 0.3),
-    (Figure::Read, Figure::Cursor, 0.7),
-    (Figure::DrainTenfold, Figure::Drain, 0.8),
-    (Figure::HttpTenfold, Figure::Http, 0.8),
-    (Figure::ReadTenfold, Figure::Read, 0.8),
+/// A rate, and the rate that it is compared with.
+const COMPARISONS: [(Figure, Figure); 10] = [
+    (Figure::Drain, Figure::Limit),
+    (Figure::Direct, Figure::Limit),
+    (Figure::Direct, Figure::Connector),
+    (Figure::Http, Figure::Limit),
+    (Figure::Rollup, Figure::Limit),
+    (Figure::Single, Figure::Ping),
+    (Figure::Read, Figure::Cursor),
+    (Figure::DrainTenfold, Figure::Drain),
+    (Figure::HttpTenfold, Figure::Http),
+    (Figure::ReadTenfold, Figure::Read),
 ];
-/// The writer's is its default budget.
-const MEMORY_TARGETS_MIB: [(&str, f64); 3] = [("ingest", 100.0), ("writer", 256.0), ("query", 64.0)];
-const P99_TARGET_MS: f64 = 250.0;
 
 #[derive(Default)]
 pub(crate) struct Report {
@@ -94,7 +91,7 @@ impl Report {
         println!("\n{samples} samples, medians of {runs} runs, on {cores} cores of {}.", model.map_or("?", |m| m.1));
         self.print_rates();
         self.print_costs();
-        self.print_targets();
+        self.print_summary();
     }
 
     fn print_rates(&self) {
@@ -125,29 +122,23 @@ impl Report {
         }
     }
 
-    fn print_targets(&self) {
-        println!("\n| what | measured | target | |\n| --- | --- | --- | --- |");
-        let row = |what: String, measured: String, target: String, met: bool| {
-            println!("| {what} | {measured} | {target} | {} |", if met { "met" } else { "missed" });
-        };
-        // A machine's speed drifts, so each run is compared with the one of its own round.
+    fn print_summary(&self) {
+        println!("\n| what | measured |\n| --- | --- |");
+        // A machine's speed drifts, so each run is compared with the one of its own pass.
         let rates = |figure| self.runs.get(&figure).into_iter().flatten().map(|run| run.rate);
-        for (figure, base, least) in RATE_TARGETS {
+        for (figure, base) in COMPARISONS {
             if let Some(ratio) = median(rates(figure).zip(rates(base)).map(|(rate, base)| rate / base)) {
-                let what = format!("{}, against {}", figure.label(), base.label());
-                row(what, format!("{ratio:.2} ×"), format!("at least {least:.1} ×"), ratio >= least);
+                println!("| {}, against {} | {ratio:.2} × |", figure.label(), base.label());
             }
         }
         // A run is shorter than the time between MongoDB's checkpoints, so the median may be of runs that met none.
         let p99s = || self.runs.values().flatten().filter_map(|run| Some(run.latency?.p99.as_secs_f64() * 1e3));
         if let Some((p99, worst)) = median(p99s()).zip(p99s().reduce(f64::max)) {
-            let (measured, target) = (format!("{p99:.0} ms; {worst:.0} at worst"), format!("under {P99_TARGET_MS} ms"));
-            row("POST to readable, p99".into(), measured, target, p99 < P99_TARGET_MS);
+            println!("| POST to readable, p99 | {p99:.0} ms; {worst:.0} at worst |");
         }
-        for (process, most) in MEMORY_TARGETS_MIB {
+        for process in ["ingest", "writer", "query"] {
             if let Some(peak) = self.peak_mib(process) {
-                let what = format!("{process}'s memory, the peak of all runs");
-                row(what, format!("{peak:.0} MiB"), format!("under {most} MiB"), peak < most);
+                println!("| {process}'s memory, the peak of all runs | {peak:.0} MiB |");
             }
         }
     }

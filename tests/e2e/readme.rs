@@ -1,12 +1,12 @@
 //! The README's examples, run by a shell as they are written, and the manual's links.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::harness::*;
 
 /// The language and the text of each fenced block.
-fn blocks(markdown: &str) -> Vec<(&str, &str)> {
+pub(crate) fn blocks(markdown: &str) -> Vec<(&str, &str)> {
     markdown.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap()).collect()
 }
 
@@ -20,21 +20,25 @@ fn matches(shown: &str, printed: &str) -> bool {
     }
 }
 
+/// A folder for `CURL_HOME`, which makes curl quiet and sends the manual's requests for port 8080 to `server`.
+pub(crate) fn curl_home(bed: &Bed, server: &Http) -> PathBuf {
+    let settings = format!("connect-to = 127.0.0.1:8080:{}\nnoproxy = *\nsilent\nshow-error\n", server.address());
+    bed.file(".curlrc", settings).parent().unwrap().to_owned()
+}
+
 #[test]
 fn the_examples_print_what_the_readme_shows() {
     // The examples name their feeds, so they get a MongoDB of their own.
     let bed = Bed::on(Services::new().with_mongo(&[]));
     let server = bed.server();
-    let settings = format!("connect-to = 127.0.0.1:8080:{}\nnoproxy = *\nsilent\nshow-error\n", server.address());
-    let curlrc = bed.file(".curlrc", settings);
+    let curl_home = curl_home(&bed, &server);
 
     let readme = include_str!("../../README.md");
     let examples = blocks(readme.split("\n## ").find(|section| section.starts_with("Try it")).unwrap());
     assert!(examples.len() >= 8);
     for example in examples.chunks(2) {
         let [("sh", script), ("json", shown)] = example else { panic!("not a command and its answer: {example:?}") };
-        let output =
-            Command::new("sh").args(["-ec", script]).env("CURL_HOME", curlrc.parent().unwrap()).output().unwrap();
+        let output = Command::new("sh").args(["-ec", script]).env("CURL_HOME", &curl_home).output().unwrap();
         let printed = String::from_utf8(output.stdout).unwrap();
         assert!(output.status.success(), "{script}\n{}", String::from_utf8_lossy(&output.stderr));
         assert!(matches(shown.trim(), printed.trim()), "{script}\nprinted {printed}");

@@ -5,16 +5,16 @@ use std::sync::{Arc, OnceLock};
 
 use tempfile::TempDir;
 
-use super::{Hvdf, Launch, Services, scratch_dir};
+use super::{Hvdf, Launch, Proxy, Services, scratch_dir};
 
-/// A feed, a topic prefix and a records database that no other test has. On drop it removes every database and
+/// A feed, a topic prefix and a metadata database that no other test has. On drop it removes every database and
 /// topic whose name contains [`id`](Self::id), so build further names from that, or from the feed.
 pub(crate) struct Bed {
     pub(crate) id: String,
     pub(crate) feed: String,
     /// `kafka.topic_prefix`.
     pub(crate) prefix: String,
-    /// The database of hvdf's own records.
+    /// The database of hvdf's metadata.
     pub(crate) records: String,
     pub(super) mongo: OnceLock<mongodb::Client>,
     pub(crate) services: Arc<Services>,
@@ -50,6 +50,9 @@ impl Bed {
 
     /// `mongodb.default_database_uri`.
     pub(crate) fn records_uri(&self) -> String {
+        if let Some(proxy) = &self.services.mongo_proxy {
+            return format!("mongodb://{}/{}", proxy.address(), self.records);
+        }
         match self.services.mongo_uri.split_once('?') {
             Some((hosts, options)) => format!("{}/{}?{options}", hosts.trim_end_matches('/'), self.records),
             None => format!("{}/{}", self.services.mongo_uri.trim_end_matches('/'), self.records),
@@ -65,10 +68,11 @@ impl Bed {
 
     /// `hvdf {command}` on this bed and on free ports, to be given more settings and then started.
     pub(crate) fn command(&self, command: &str) -> Launch {
+        let brokers = self.services.kafka_proxy.as_ref().map_or_else(|| self.services.brokers.clone(), Proxy::address);
         let launch = Launch::new(&[command])
             .set("http.port=0")
             .set("http.admin_port=0")
-            .set(format!("kafka.brokers={}", self.services.brokers))
+            .set(format!("kafka.brokers={brokers}"))
             .set(format!("kafka.topic_prefix={}", self.prefix))
             .set(format!("mongodb.default_database_uri={}", self.records_uri()));
         // The partitions of a killed writer stay put until its session ends.

@@ -15,11 +15,12 @@
 //!
 //! | for | see |
 //! | --- | --- |
-//! | a test's own feed, topics and records | [`Bed`] |
+//! | a test's own feed, topics and metadata | [`Bed`] |
 //! | commands, settings, signals, logs | [`Bed::command`], [`Hvdf`] |
 //! | requests | [`Http`], which an [`Hvdf`] dereferences to, and [`Reply`] |
 //! | Kafka and MongoDB without hvdf | `kafka.rs` and `mongo.rs`, as methods of [`Bed`] |
 //! | services to kill or to configure | [`Services`] |
+//! | a network that fails | [`Services::with_proxied_kafka`], [`Services::with_proxied_mongo`], [`Proxy`] |
 //! | waiting | [`eventually`], [`eventually_eq`] |
 
 mod bed;
@@ -27,7 +28,9 @@ mod http;
 mod hvdf;
 mod kafka;
 mod mongo;
+mod proxy;
 mod services;
+mod wire;
 
 use std::fmt::Debug;
 use std::sync::LazyLock;
@@ -41,6 +44,7 @@ pub(crate) use self::http::{Call, Http, Reply, encode};
 pub(crate) use self::hvdf::{Hvdf, Launch, Output};
 pub(crate) use self::kafka::Record;
 pub(crate) use self::mongo::find_all;
+pub(crate) use self::proxy::Proxy;
 pub(crate) use self::services::{Services, scratch_dir};
 
 /// How long a wait may take. It is far above what a pass needs, because tests share a small machine.

@@ -8,7 +8,8 @@ use bson::doc;
 use hvdf_local::{Kafka, KafkaOptions, Mongo, MongoOptions, Server};
 use tempfile::TempDir;
 
-use super::{block_on, eventually};
+use super::wire::Protocol;
+use super::{Proxy, block_on, eventually, free_port};
 
 /// A Kafka and a MongoDB. Hand them to [`Bed::on`](super::Bed::on).
 pub(crate) struct Services {
@@ -16,6 +17,10 @@ pub(crate) struct Services {
     pub(crate) brokers: String,
     /// A connection string without a database.
     pub(crate) mongo_uri: String,
+    /// Where there is one, hvdf reaches Kafka through it. The test's own clients go to `brokers`.
+    pub(crate) kafka_proxy: Option<Proxy>,
+    /// The same for MongoDB and `mongo_uri`.
+    pub(crate) mongo_proxy: Option<Proxy>,
     kafka: Option<Kafka>,
     mongos: Vec<Mongo>,
     dir: TempDir,
@@ -42,7 +47,15 @@ impl Services {
 
     /// Services that run elsewhere, or nowhere.
     pub(crate) fn at(brokers: &str, mongo_uri: &str) -> Self {
-        Self { brokers: brokers.into(), mongo_uri: mongo_uri.into(), kafka: None, mongos: vec![], dir: scratch_dir() }
+        Self {
+            brokers: brokers.into(),
+            mongo_uri: mongo_uri.into(),
+            kafka_proxy: None,
+            mongo_proxy: None,
+            kafka: None,
+            mongos: vec![],
+            dir: scratch_dir(),
+        }
     }
 
     /// Starts a private Kafka.
@@ -56,6 +69,27 @@ impl Services {
         self.brokers = kafka.bootstrap();
         self.kafka = Some(kafka);
         self
+    }
+
+    /// Starts a private broker with a second listener, which advertises the address of a proxy in front of it.
+    pub(crate) fn with_proxied_kafka(self) -> Self {
+        let [direct_port, proxied_port] = [(); 2].map(|()| free_port().unwrap());
+        let proxy = Proxy::start(Protocol::Kafka, proxied_port);
+        let advertised = format!("PLAINTEXT://127.0.0.1:{direct_port},PROXIED://{}", proxy.address());
+        let protocols = "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,PROXIED:PLAINTEXT";
+        let services = self.with_kafka(|options| {
+            options.port = Some(direct_port);
+            options.listeners.push(format!("PROXIED://127.0.0.1:{proxied_port}"));
+            options.properties.insert("advertised.listeners".into(), advertised);
+            options.properties.insert("listener.security.protocol.map".into(), protocols.into());
+        });
+        Self { kafka_proxy: Some(proxy), ..services }
+    }
+
+    /// Starts a private `mongod`, and a proxy in front of it.
+    pub(crate) fn with_proxied_mongo(self) -> Self {
+        let services = self.with_mongo(&[]);
+        Self { mongo_proxy: Some(Proxy::start(Protocol::MongoDb, services.mongo().port())), ..services }
     }
 
     /// Starts a private `mongod` with more arguments.

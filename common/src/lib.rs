@@ -6,6 +6,7 @@ mod cache;
 pub mod channel;
 mod context;
 mod equality;
+pub mod failpoint;
 mod field;
 mod health;
 pub mod kafka;

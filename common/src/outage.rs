@@ -10,35 +10,41 @@ use hvdf_runtime::{ApiError, ErrorKind};
 #[error("{reason}")]
 pub struct Outage {
     reason: String,
-    stale: bool,
+    kind: Kind,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Unavailable,
+    Stale,
+    Refusal,
 }
 
 impl Outage {
     pub fn new(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), stale: false }
+        Self { reason: reason.into(), kind: Kind::Unavailable }
     }
 
     /// Nothing is away: what the caller knew is out of date, and looking again is enough.
     pub fn stale(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), stale: true }
+        Self { reason: reason.into(), kind: Kind::Stale }
     }
 
+    /// For [`Storage::delete`](crate::plugin::Storage::delete): this one delete can never be applied. The writer keeps it
+    /// as a dead letter and goes on. Anywhere else it counts as [`new`](Self::new).
+    pub fn refusal(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), kind: Kind::Refusal }
+    }
+
+    #[doc(hidden)]
     pub fn is_stale(&self) -> bool {
-        self.stale
+        self.kind == Kind::Stale
     }
-}
 
-impl From<mongodb::error::Error> for Outage {
-    fn from(error: mongodb::error::Error) -> Self {
-        Self::new(format!("MongoDB: {}", without_topology(&error.kind.to_string())))
+    #[doc(hidden)]
+    pub fn is_refusal(&self) -> bool {
+        self.kind == Kind::Refusal
     }
-}
-
-/// The driver appends its whole view of the topology to a failed selection. Only the first server's error says why.
-fn without_topology(text: &str) -> String {
-    let Some((failure, topology)) = text.split_once(" Topology: ") else { return text.to_owned() };
-    let cause = topology.split_once("Error: Kind: ").and_then(|(_, rest)| rest.split_once(", labels"));
-    cause.map_or_else(|| failure.to_owned(), |(cause, _)| format!("{failure} {cause}"))
 }
 
 impl From<bson::error::Error> for Outage {
@@ -59,8 +65,9 @@ impl From<rdkafka::error::KafkaError> for Outage {
             Code::NotCoordinator,
             Code::CoordinatorLoadInProgress,
         ];
-        let stale = error.rdkafka_error_code().is_some_and(|code| MOVED.contains(&code));
-        Self { reason: format!("Kafka: {error}"), stale }
+        let has_moved = error.rdkafka_error_code().is_some_and(|code| MOVED.contains(&code));
+        let reason = format!("Kafka: {error}");
+        if has_moved { Self::stale(reason) } else { Self::new(reason) }
     }
 }
 
@@ -85,17 +92,4 @@ pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 pub fn panic_message(panic: &(dyn Any + Send)) -> String {
     let text = panic.downcast_ref::<&str>().copied().or_else(|| panic.downcast_ref::<String>().map(String::as_str));
     format!("a plugin panicked: {}", text.unwrap_or("no message"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn an_unreachable_mongodb_is_reported_with_its_cause() {
-        let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let client = mongodb::Client::with_uri_str(format!("mongodb://{closed}/?serverSelectionTimeoutMS=1000")).await;
-        let reason = Outage::from(client.unwrap().list_database_names().await.unwrap_err()).to_string();
-        assert!(reason.contains("refused") && !reason.contains("Topology"), "{reason}");
-    }
 }

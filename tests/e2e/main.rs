@@ -16,6 +16,7 @@ mod interceptors;
 mod listeners;
 mod local_services;
 mod logs;
+mod mongodb_trouble;
 mod operations;
 mod original_databases;
 mod outages;

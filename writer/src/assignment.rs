@@ -3,60 +3,66 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::consume::Change;
-use crate::partition::Partition;
+use crate::consume::{GroupPartition, Rebalance};
+use crate::partition_task::PartitionTask;
 use crate::writer::Writer;
 
-struct Running {
+struct RunningTask {
     revoked: CancellationToken,
-    task: JoinHandle<()>,
+    handle: JoinHandle<()>,
 }
 
 /// Returns when the writer is stopping and every partition has stored what it had fetched.
-pub(crate) async fn follow(writer: Arc<Writer>, mut changes: mpsc::Receiver<Change>) {
-    let (mut running, tasks) = (HashMap::new(), TaskTracker::new());
-    while let Some(Some(change)) = writer.stopping.run_until_cancelled(changes.recv()).await {
-        match change {
-            Change::Assigned(places) => {
-                log("takes", &places);
-                for place in places {
-                    if !running.contains_key(&place) {
-                        running.extend(start(&writer, &tasks, &place).map(|started| (place, started)));
+pub(crate) async fn follow_rebalances(writer: Arc<Writer>, mut rebalances: mpsc::Receiver<Rebalance>) {
+    let mut running = HashMap::new();
+    let tasks = TaskTracker::new();
+    while let Some(Some(rebalance)) = writer.pool.stopping.run_until_cancelled(rebalances.recv()).await {
+        match rebalance {
+            Rebalance::Assigned(partitions) => {
+                log("takes", &partitions);
+                for partition in partitions {
+                    if !running.contains_key(&partition)
+                        && let Some(task) = start(&writer, &tasks, &partition)
+                    {
+                        running.insert(partition, task);
                     }
                 }
             }
-            Change::Revoked(places, done) => {
-                log("gives up", &places);
-                let ending: Vec<Running> = places.iter().filter_map(|place| running.remove(place)).collect();
-                ending.iter().for_each(|partition| partition.revoked.cancel());
+            Rebalance::Revoked(partitions, done) => {
+                log("gives up", &partitions);
+                let ending: Vec<RunningTask> =
+                    partitions.iter().filter_map(|partition| running.remove(partition)).collect();
+                ending.iter().for_each(|task| task.revoked.cancel());
                 tokio::spawn(async move {
-                    futures_util::future::join_all(ending.into_iter().map(|partition| partition.task)).await;
+                    join_all(ending.into_iter().map(|task| task.handle)).await;
                     drop(done);
                 });
             }
         }
     }
-    drop(changes);
+    drop(rebalances);
     tasks.close();
     tasks.wait().await;
 }
 
-fn start(writer: &Arc<Writer>, tasks: &TaskTracker, (topic, number): &(String, i32)) -> Option<Running> {
-    let key = writer.context.key_of_topic(topic)?.ok()?;
-    let place = (writer.context.topic_of(&key).ok()?, *number);
-    let revoked = writer.stopping.child_token();
-    let task = tasks.spawn(Partition::new(writer.clone(), key, place, revoked.clone()).keep_running());
-    Some(Running { revoked, task })
+fn start(writer: &Arc<Writer>, tasks: &TaskTracker, partition: &GroupPartition) -> Option<RunningTask> {
+    let context = &writer.pool.context;
+    let key = context.key_of_topic(&partition.topic)?.ok()?;
+    let topic = context.topic_of(&key).ok()?;
+    let revoked = writer.pool.stopping.child_token();
+    let task = PartitionTask::new(writer.clone(), key, (topic, partition.number), revoked.clone());
+    Some(RunningTask { revoked, handle: tasks.spawn(task.keep_storing()) })
 }
 
-fn log(verb: &str, places: &[(String, i32)]) {
-    if let Some((topic, _)) = places.first() {
-        let others = if places.iter().all(|(other, _)| other == topic) { "" } else { " and other topics" };
-        tracing::info!("{verb} {} partitions of {topic}{others}", places.len());
+fn log(verb: &str, partitions: &[GroupPartition]) {
+    if let Some(GroupPartition { topic, .. }) = partitions.first() {
+        let others = if partitions.iter().all(|other| other.topic == *topic) { "" } else { " and other topics" };
+        tracing::info!("{verb} {} partitions of {topic}{others}", partitions.len());
     }
 }

@@ -1,7 +1,6 @@
 //! What a channel's partitions share within one writer.
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 
 use bson::oid::ObjectId;
@@ -10,17 +9,18 @@ use hvdf_common::{ChannelKey, SliceId};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::member::Member;
+use crate::consume::QueuedBytes;
+use crate::partition::Partition;
 
-const SLICES_KEPT: usize = 256;
-const ALL_TURNS: usize = 1 << 28;
+const MAX_OPEN_SLICES: usize = 256;
+const ALL_PERMITS: usize = 1 << 28;
 
 #[derive(Default)]
 pub(crate) struct ChannelStates(Mutex<HashMap<ChannelKey, Arc<ChannelState>>>);
 
 impl ChannelStates {
     pub(crate) fn of(&self, key: &ChannelKey) -> Arc<ChannelState> {
-        self.0.lock().entry(key.clone()).or_default().clone()
+        self.0.lock().entry(key.clone()).or_insert_with(|| Arc::new(ChannelState::new(key.clone()))).clone()
     }
 
     /// Forgets the channels of which this writer has no partition.
@@ -30,64 +30,67 @@ impl ChannelStates {
 }
 
 pub(crate) struct ChannelState {
+    pub(crate) key: ChannelKey,
     /// The bytes in the channel's inboxes.
-    pub(crate) queued_bytes: AtomicUsize,
+    pub(crate) queued_bytes: Arc<QueuedBytes>,
     /// Held through a round that several partitions may share.
-    pub(crate) joint_round: tokio::sync::Mutex<()>,
-    joining: Mutex<Vec<Weak<Member>>>,
-    turns: Semaphore,
-    slices: Mutex<KnownSlices>,
-}
-
-impl Default for ChannelState {
-    fn default() -> Self {
-        Self {
-            queued_bytes: AtomicUsize::new(0),
-            joint_round: tokio::sync::Mutex::default(),
-            joining: Mutex::default(),
-            turns: Semaphore::new(ALL_TURNS),
-            slices: Mutex::default(),
-        }
-    }
+    pub(crate) shared_round: tokio::sync::Mutex<()>,
+    /// Why the latest slice is not as the configuration asks.
+    pub(crate) slice_warning: Mutex<Option<String>>,
+    sharing: Mutex<Vec<Weak<Partition>>>,
+    permits: Semaphore,
+    slices: Mutex<OpenSlices>,
 }
 
 #[derive(Default)]
-struct KnownSlices {
-    /// The revision of the channel's record under which they were opened.
+struct OpenSlices {
+    /// The revision of the catalog entry under which they were opened.
     revision: Option<ObjectId>,
     by_id: HashMap<SliceId, Slice>,
 }
 
 impl ChannelState {
-    /// Waits until fewer than `in_flight` of the channel's batches are being stored. A batch takes that share of one
+    fn new(key: ChannelKey) -> Self {
+        Self {
+            key,
+            queued_bytes: Arc::default(),
+            shared_round: tokio::sync::Mutex::default(),
+            slice_warning: Mutex::default(),
+            sharing: Mutex::default(),
+            permits: Semaphore::new(ALL_PERMITS),
+            slices: Mutex::default(),
+        }
+    }
+
+    /// Waits until fewer than `max_rounds` of the channel's rounds are running. A round takes that fraction of one
     /// semaphore, so the bound also holds while partitions learn of a new number one by one.
-    pub(crate) async fn turn(&self, in_flight: usize) -> SemaphorePermit<'_> {
-        let share = ALL_TURNS / in_flight.clamp(1, ALL_TURNS);
-        self.turns.acquire_many(share as u32).await.expect("the semaphore is never closed")
+    pub(crate) async fn round_permit(&self, max_rounds: usize) -> SemaphorePermit<'_> {
+        let permits = ALL_PERMITS / max_rounds.clamp(1, ALL_PERMITS);
+        self.permits.acquire_many(permits as u32).await.expect("the semaphore is never closed")
     }
 
     /// Lets the channel's other partitions take this one into their rounds.
-    pub(crate) fn join(&self, member: &Arc<Member>) {
-        let mut joining = self.joining.lock();
-        joining.retain(|member| member.strong_count() > 0);
-        joining.push(Arc::downgrade(member));
+    pub(crate) fn share_rounds_with(&self, partition: &Arc<Partition>) {
+        let mut sharing = self.sharing.lock();
+        sharing.retain(|partition| partition.strong_count() > 0);
+        sharing.push(Arc::downgrade(partition));
     }
 
-    pub(crate) fn joining_members(&self) -> Vec<Arc<Member>> {
-        self.joining.lock().iter().filter_map(Weak::upgrade).collect()
+    pub(crate) fn sharing_partitions(&self) -> Vec<Arc<Partition>> {
+        self.sharing.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
-    pub(crate) fn slice(&self, record: &CatalogEntry, id: SliceId) -> Option<Slice> {
-        let known = self.slices.lock();
-        known.by_id.get(&id).filter(|_| known.revision == record.revision).cloned()
+    pub(crate) fn slice(&self, entry: &CatalogEntry, id: SliceId) -> Option<Slice> {
+        let open = self.slices.lock();
+        open.by_id.get(&id).filter(|_| open.revision == entry.revision).cloned()
     }
 
-    pub(crate) fn keep_slice(&self, record: &CatalogEntry, id: SliceId, slice: Slice) {
-        let mut known = self.slices.lock();
-        if known.revision != record.revision || known.by_id.len() >= SLICES_KEPT {
-            *known = KnownSlices { revision: record.revision, by_id: HashMap::new() };
+    pub(crate) fn keep_slice(&self, entry: &CatalogEntry, id: SliceId, slice: Slice) {
+        let mut open = self.slices.lock();
+        if open.revision != entry.revision || open.by_id.len() >= MAX_OPEN_SLICES {
+            *open = OpenSlices { revision: entry.revision, by_id: HashMap::new() };
         }
-        known.by_id.insert(id, slice);
+        open.by_id.insert(id, slice);
     }
 
     pub(crate) fn forget_slices(&self) {

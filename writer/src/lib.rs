@@ -1,28 +1,36 @@
 //! The writer: takes its pool's records from Kafka and stores each sample in MongoDB exactly once.
 //!
-//! Each partition has a task of its own, which leads a `round` when its batch is due. Data flows one way:
-//! `consume` → `batch` → `decode` → `claim` → `store` (interceptors, storage, listeners) → `progress`.
-//! Whatever fails, the answer is the same: drop what is in memory, and start again from the recorded progress.
+//! Start with `round/mod.rs`, whose one function has every step from a batch to its recorded progress. Whatever fails
+//! there, the answer is the same: drop what is in memory, and start again from the recorded progress.
+//!
+//! A module imports only from the rows below its own.
+//!
+//! | modules | job |
+//! | --- | --- |
+//! | `assignment`, `watch`, `health`, `report` | follow the group's rebalances; look after idle partitions; say how it goes |
+//! | `partition_task` | one task for each partition: waits until a batch is due, and starts a round |
+//! | `round` | stores batches, and records their progress |
+//! | `writer`, `channel_state` | what all partitions share, and what those of one channel do |
+//! | `partition` | one partition's state: its progress, its pace, its status |
+//! | `consume`, `notify`, `tasks` | Kafka into inboxes; listeners' calls; channels' periodic tasks |
+//! | `pool`, `memory`, `stall`, `panic`, `metrics` | what everything stands on |
 
 mod assignment;
-mod batch;
-mod budget;
 mod channel_state;
-mod claim;
 mod consume;
-mod decode;
 mod health;
-mod member;
+mod memory;
 mod metrics;
 mod notify;
+mod panic;
 mod partition;
-mod progress;
+mod partition_task;
+mod pool;
 mod report;
 mod round;
 mod stall;
-mod store;
 mod tasks;
-mod write;
+mod watch;
 mod writer;
 
 use std::sync::Arc;
@@ -41,29 +49,29 @@ const LEAVE_TIME: Duration = Duration::from_secs(2);
 /// Starts a writer. It returns at once, also while Kafka or MongoDB is down.
 pub async fn start(context: Context) -> anyhow::Result<Service> {
     metrics::describe();
-    let (writer, changes) = Writer::new(context).await?;
-    let partitions = tokio::spawn(assignment::follow(writer.clone(), changes));
-    tokio::spawn(consume::discover(writer.clone()));
-    tokio::spawn(report::watch_partitions(writer.clone()));
+    let (writer, rebalances) = Writer::new(context).await?;
+    let pool = writer.pool.clone();
+    let partitions = tokio::spawn(assignment::follow_rebalances(writer.clone(), rebalances));
+    tokio::spawn(consume::keep_subscribed(pool.clone(), writer.consumer.clone()));
+    tokio::spawn(watch::keep_watching(writer.clone()));
     let reports = tokio::spawn(report::keep_reporting(writer.clone()));
-    let calls = notify::start(&writer);
-    let scheduler = tasks::Scheduler::start(&writer);
+    let calls = tokio::spawn(notify::keep_calling(writer.calls.clone()));
 
-    let mut tasks = notify::admin_tasks(&writer);
-    tasks.push(scheduler);
+    let mut tasks = notify::admin_tasks(&pool.context);
+    tasks.push(tasks::Scheduler::start(pool.clone()));
     let health = vec![
-        writer.context.database_check(),
-        Arc::new(writer.inspector.clone()) as _,
+        pool.context.database_check(),
+        Arc::new(writer.consumer.inspector.clone()) as _,
         Arc::new(health::Channels(writer.clone())) as _,
         Arc::new(health::Retention(writer.clone())) as _,
     ];
     let stop = Box::pin(async move {
-        writer.stopping.cancel();
+        pool.stopping.cancel();
         if tokio::time::timeout(FLUSH_TIME, partitions).await.is_err() {
             tracing::warn!("stops before all that it has fetched is stored; the rest stays in Kafka");
         }
-        writer.flushed.cancel();
-        let leave = async { tokio::join!(writer.group.leave(), reports, calls) };
+        pool.flushed.cancel();
+        let leave = async { tokio::join!(writer.consumer.group.leave(), reports, calls) };
         let _ = tokio::time::timeout(LEAVE_TIME, leave).await;
     });
     Ok(Service { health, tasks, stop, ..Service::default() })

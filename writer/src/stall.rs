@@ -1,13 +1,11 @@
 //! Why a partition stopped, and how long it waits before it starts again.
 
-use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use hvdf_common::Outage;
 use hvdf_common::backoff::Backoff;
 use hvdf_common::channel::ChainOutage;
 use hvdf_common::plugin::Retry;
-use hvdf_common::{Outage, panic_message};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Stall {
@@ -26,11 +24,6 @@ impl From<ChainOutage> for Stall {
     fn from(failed: ChainOutage) -> Self {
         Self { outage: failed.outage, retry: failed.retry }
     }
-}
-
-/// Awaits a plugin's code, and turns its panic into a reason.
-pub(crate) async fn unwound<T>(work: impl Future<Output = T>) -> Result<T, String> {
-    AssertUnwindSafe(work).catch_unwind().await.map_err(|panic| panic_message(&*panic))
 }
 
 /// The attempts since a partition last moved.

@@ -9,14 +9,14 @@ use async_trait::async_trait;
 use hvdf_common::channel::{Channel, ScheduledTask};
 use hvdf_common::mongo::TaskResult;
 use hvdf_common::plugin::TaskContext;
-use hvdf_common::{ChannelKey, Outage, Timestamp};
+use hvdf_common::{ChannelKey, Outage};
 use hvdf_runtime::{AdminTask, ApiError, ErrorKind, Params};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
 use crate::metrics;
-use crate::stall::unwound;
-use crate::writer::Writer;
+use crate::panic::catch_panic_async;
+use crate::pool::Pool;
 
 const TICK: Duration = Duration::from_millis(250);
 const LEASE: Duration = Duration::from_secs(15);
@@ -24,7 +24,7 @@ const LEASE: Duration = Duration::from_secs(15);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Scheduler {
-    writer: Arc<Writer>,
+    pool: Arc<Pool>,
     threads: Arc<Semaphore>,
 }
 
@@ -41,9 +41,9 @@ fn version(task: &ScheduledTask) -> String {
 }
 
 impl Scheduler {
-    pub(crate) fn start(writer: &Arc<Writer>) -> Arc<Self> {
-        let size = writer.context.settings().services.channel_service.channel_task_thread_pool_size;
-        let scheduler = Arc::new(Self { writer: writer.clone(), threads: Arc::new(Semaphore::new(size)) });
+    pub(crate) fn start(pool: Arc<Pool>) -> Arc<Self> {
+        let size = pool.context.settings().services.channel_service.channel_task_thread_pool_size;
+        let scheduler = Arc::new(Self { pool, threads: Arc::new(Semaphore::new(size)) });
         if size > 0 {
             tokio::spawn(scheduler.clone().keep_scheduling());
         }
@@ -52,7 +52,7 @@ impl Scheduler {
 
     async fn keep_scheduling(self: Arc<Self>) {
         let mut plans = HashMap::new();
-        while self.writer.pause(TICK).await {
+        while self.pool.pause(TICK).await {
             let mut earlier = std::mem::take(&mut plans);
             for channel in self.channels() {
                 for task in &channel.tasks {
@@ -65,19 +65,22 @@ impl Scheduler {
     }
 
     fn channels(&self) -> Vec<Arc<Channel>> {
-        let writer = &self.writer;
-        let preload = writer.context.settings().services.channel_service.preload_configured_channels;
-        let mut records = writer.context.catalog().all();
-        records.retain(|record| record.config.is_some() && (preload || writer.in_use.lock().contains(&record.key)));
-        records
+        let pool = &self.pool;
+        let preload = pool.context.settings().services.channel_service.preload_configured_channels;
+        let mut entries = pool.context.catalog().all();
+        entries.retain(|entry| {
+            entry.config.is_some() && (preload || pool.channels_with_topic.lock().contains(&entry.key))
+        });
+        entries
             .iter()
-            .filter(|record| writer.serves(record))
-            .filter_map(|record| writer.servable(record).ok())
+            .filter(|entry| pool.serves(entry))
+            .filter_map(|entry| pool.writable_channel(entry).ok())
             .collect()
     }
 
     fn advance(self: &Arc<Self>, plan: Option<Planned>, key: &ChannelKey, task: &ScheduledTask) -> Planned {
-        let (version, now) = (version(task), Instant::now());
+        let version = version(task);
+        let now = Instant::now();
         let mut plan = plan.unwrap_or_else(|| Planned { version: version.clone(), due: now, run: None });
         if plan.run.take_if(|run| run.is_finished()).is_some() {
             plan.due = now + task.period.duration().min(LONGEST_WAIT).saturating_sub(TICK);
@@ -97,19 +100,19 @@ impl Scheduler {
     /// `None` where the task is gone, is not due, or runs elsewhere.
     async fn run_task(&self, key: &ChannelKey, name: &str, at_once: bool) -> Result<Option<TaskResult>, Outage> {
         let _thread = self.threads.acquire().await;
-        let (mongo, holder) = (self.writer.context.mongo(), &self.writer.id);
+        let mongo = self.pool.context.mongo();
+        let holder = &self.pool.writer_id;
         // Read anew, since a task can drop data and must not do so by a configuration that has been replaced.
-        let channel = self.writer.servable(&mongo.catalog_entry(key).await?)?;
+        let channel = self.pool.writable_channel(&mongo.catalog_entry(key).await?)?;
         let Some(task) = channel.tasks.iter().find(|task| task.name == name) else { return Ok(None) };
-        if self.writer.stopping.is_cancelled()
+        if self.pool.stopping.is_cancelled()
             || !mongo.lease_task(key, name, &version(task), holder, LEASE, at_once).await?
         {
             return Ok(None);
         }
-        let context =
-            TaskContext::new(channel.clone(), mongo.feed(&key.feed), mongo.slices(key).await?, Timestamp::now());
+        let context = TaskContext::for_run(channel.clone(), mongo).await?;
         let outcome = tokio::select! {
-            outcome = unwound(task.task.run(&context)) => outcome.and_then(|ran| ran.map_err(|outage| outage.to_string())),
+            outcome = catch_panic_async(task.task.run(&context)) => outcome.and_then(|ran| ran.map_err(|outage| outage.to_string())),
             () = self.hold_lease(key, name) => Err("the task's lease passed to another writer".to_owned()),
         };
         let (ok, message) = (outcome.is_ok(), outcome.unwrap_or_else(|reason| reason));
@@ -128,7 +131,7 @@ impl Scheduler {
         let mut renewed = Instant::now();
         while renewed.elapsed() < LEASE {
             tokio::time::sleep(LEASE / 5).await;
-            match self.writer.context.mongo().renew_task(key, name, &self.writer.id, LEASE).await {
+            match self.pool.context.mongo().renew_task(key, name, &self.pool.writer_id, LEASE).await {
                 Ok(true) => renewed = Instant::now(),
                 Ok(false) => return,
                 Err(_) => {}
@@ -146,13 +149,13 @@ impl AdminTask for Scheduler {
 
     async fn run(&self, params: &Params) -> Result<Value, ApiError> {
         params.expect_only(&["feed", "channel", "task"])?;
-        let context = &self.writer.context;
+        let context = &self.pool.context;
         let key = context.key(params.require("feed")?, params.require("channel")?)?;
         if context.settings().services.channel_service.channel_task_thread_pool_size == 0 {
             let message = "this process runs no tasks: its channel_task_thread_pool_size is 0";
             return Err(ApiError::new(ErrorKind::Conflict, message));
         }
-        let channel = self.writer.servable(&context.mongo().catalog_entry(&key).await?)?;
+        let channel = self.pool.writable_channel(&context.mongo().catalog_entry(&key).await?)?;
         let names: Vec<_> = channel.tasks.iter().map(|task| task.name.as_str()).collect();
         let chosen: Vec<_> = names.iter().filter(|name| params.get("task").is_none_or(|task| task == **name)).collect();
         if chosen.is_empty() {

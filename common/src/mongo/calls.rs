@@ -13,7 +13,8 @@ use mongodb::options::{IndexOptions, ReturnDocument};
 use mongodb::{Collection, IndexModel};
 use serde::{Deserialize, Serialize};
 
-use super::{MongoDb, after, from_now};
+use super::client::{MongoDb, after, from_now};
+use super::time_limit::in_time;
 use crate::{ChannelKey, Outage, PoolName};
 
 /// How long a new call is left to the writer that made it.
@@ -65,9 +66,9 @@ pub struct CallCounts {
 
 /// Who takes a call, and for how long.
 #[derive(Debug, Clone, Copy)]
-pub struct Claim<'a> {
+pub struct CallLease<'a> {
     pub owner: &'a str,
-    pub lease: Duration,
+    pub length: Duration,
 }
 
 impl Call {
@@ -105,32 +106,32 @@ impl Calls {
     pub async fn ensure_indexes(&self) -> Result<(), Outage> {
         let sparse = || IndexOptions::builder().sparse(true).build();
         let index = |keys| IndexModel::builder().keys(keys).options(sparse()).build();
-        self.0.create_indexes([index(doc! { "due": 1 }), index(doc! { "failed": 1, "channel": 1 })]).await?;
+        in_time(self.0.create_indexes([index(doc! { "due": 1 }), index(doc! { "failed": 1, "channel": 1 })])).await?;
         Ok(())
     }
 
     pub async fn add(&self, calls: &[Call]) -> Result<(), Outage> {
-        self.0.insert_many(calls).await?;
+        in_time(self.0.insert_many(calls)).await?;
         Ok(())
     }
 
     /// Takes a new call, unless somebody has been quicker.
-    pub async fn take(&self, id: ObjectId, claim: &Claim<'_>) -> Result<Option<Call>, Outage> {
-        self.take_one(doc! { "_id": id, "attempt": null, "failed": false }, claim).await
+    pub async fn take(&self, id: ObjectId, lease: &CallLease<'_>) -> Result<Option<Call>, Outage> {
+        self.take_one(doc! { "_id": id, "attempt": null, "failed": false }, lease).await
     }
 
     /// Takes the call that has been due the longest.
-    pub async fn take_due(&self, claim: &Claim<'_>) -> Result<Option<Call>, Outage> {
+    pub async fn take_due(&self, lease: &CallLease<'_>) -> Result<Option<Call>, Outage> {
         // The first bound is for the index, and allows for any sane difference between the clocks.
         let nearly_due = doc! { "$lte": after(Duration::from_secs(60)) };
-        self.take_one(doc! { "due": nearly_due, "$expr": { "$lte": ["$due", "$$NOW"] } }, claim).await
+        self.take_one(doc! { "due": nearly_due, "$expr": { "$lte": ["$due", "$$NOW"] } }, lease).await
     }
 
-    async fn take_one(&self, filter: Document, claim: &Claim<'_>) -> Result<Option<Call>, Outage> {
+    async fn take_one(&self, filter: Document, lease: &CallLease<'_>) -> Result<Option<Call>, Outage> {
         let set =
-            doc! { "owner": { "$literal": claim.owner }, "attempt": ObjectId::new(), "due": from_now(claim.lease) };
+            doc! { "owner": { "$literal": lease.owner }, "attempt": ObjectId::new(), "due": from_now(lease.length) };
         let update = self.0.find_one_and_update(filter, vec![doc! { "$set": set }]);
-        Ok(update.sort(doc! { "due": 1 }).return_document(ReturnDocument::After).await?)
+        Ok(in_time(update.sort(doc! { "due": 1 }).return_document(ReturnDocument::After)).await?)
     }
 
     /// `false` where the call is no longer the caller's.
@@ -154,18 +155,18 @@ impl Calls {
     }
 
     async fn set(&self, call: &Call, set: Document) -> Result<bool, Outage> {
-        Ok(self.0.update_one(call.while_held(), vec![doc! { "$set": set }]).await?.matched_count == 1)
+        Ok(in_time(self.0.update_one(call.while_held(), vec![doc! { "$set": set }])).await?.matched_count == 1)
     }
 
     /// The call has been made.
     pub async fn remove(&self, call: &Call) -> Result<(), Outage> {
-        self.0.delete_one(doc! { "_id": call.id }).await?;
+        in_time(self.0.delete_one(doc! { "_id": call.id })).await?;
         Ok(())
     }
 
     pub async fn counts(&self, channel: Option<&ChannelKey>) -> Result<CallCounts, Outage> {
-        let waiting = self.0.count_documents(of(channel, false)).await?;
-        Ok(CallCounts { waiting, failed: self.0.count_documents(of(channel, true)).await? })
+        let waiting = in_time(self.0.count_documents(of(channel, false))).await?;
+        Ok(CallCounts { waiting, failed: in_time(self.0.count_documents(of(channel, true))).await? })
     }
 
     /// The oldest calls that have failed too often.

@@ -1,4 +1,4 @@
-//! The record of each channel. Every change to one is a compare-and-set on its revision.
+//! The catalog, with an entry for each channel. Every change to an entry is a compare-and-set on its revision.
 
 use std::sync::Arc;
 
@@ -7,8 +7,9 @@ use bson::{Bson, DateTime, Document, doc};
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::errors::is_duplicate;
-use super::{MongoDb, error_code, prefix_range};
+use super::client::{MongoDb, prefix_range};
+use super::errors::{error_code, is_duplicate};
+use super::time_limit::in_time;
 use crate::{ChannelKey, FeedName, Outage};
 
 pub(super) const COLLECTION: &str = "channels";
@@ -23,9 +24,9 @@ const LOSSES_KEPT: i32 = 20;
 pub struct CatalogEntry {
     #[serde(rename = "_id")]
     pub key: ChannelKey,
-    /// Tells this channel from an earlier one of its name. `None` until the record is saved.
+    /// Tells this channel from an earlier one of its name. `None` until the entry is saved.
     pub incarnation: Option<ObjectId>,
-    /// New with each save. `None` until the record is saved.
+    /// New with each save. `None` until the entry is saved.
     pub revision: Option<ObjectId>,
     /// As JSON text, since its keys may have dots and `$`. `None` where nobody configured the channel.
     pub config: Option<Arc<str>>,
@@ -39,6 +40,10 @@ pub struct CatalogEntry {
     /// Beside `deleting`: only the topic goes, to be made again with another number of partitions. The channel stays.
     #[serde(default)]
     pub resizing: bool,
+    /// The channel's topic has its fallback name, see [`TopicName`](crate::TopicName). Only the state reads this: Kafka is
+    /// the authority.
+    #[serde(default)]
+    pub fallback_topic: bool,
     /// The latest records that Kafka removed before they were stored.
     #[serde(default, skip_serializing)]
     pub losses: Vec<Loss>,
@@ -54,12 +59,20 @@ pub struct Loss {
 }
 
 impl CatalogEntry {
-    /// The record of a channel that nobody has configured or written to.
+    /// The entry of a channel that nobody has configured or written to.
     pub fn blank(key: ChannelKey) -> Self {
-        let losses = Vec::new();
-        let (incarnation, revision, config) = (None, None, None);
-        let (from_original, pinned, deleting, resizing) = (false, false, false, false);
-        Self { key, incarnation, revision, config, from_original, pinned, deleting, resizing, losses }
+        Self {
+            key,
+            incarnation: None,
+            revision: None,
+            config: None,
+            from_original: false,
+            pinned: false,
+            deleting: false,
+            resizing: false,
+            fallback_topic: false,
+            losses: Vec::new(),
+        }
     }
 
     fn of_original(feed: &FeedName, mut stored: Document) -> Option<Self> {
@@ -70,74 +83,100 @@ impl CatalogEntry {
 }
 
 impl MongoDb {
-    /// A channel's record: ours, or else one made of the original's configuration, or else a blank one.
+    /// A channel's entry: ours, or else one made of the original's configuration, or else a blank one.
     pub async fn catalog_entry(&self, key: &ChannelKey) -> Result<CatalogEntry, Outage> {
-        if let Some(record) = self.metadata(COLLECTION).find_one(doc! { "_id": key.to_string() }).await? {
-            return Ok(record);
+        if let Some(entry) = in_time(self.metadata(COLLECTION).find_one(doc! { "_id": key.to_string() })).await? {
+            return Ok(entry);
         }
-        let original = self.original_records(&key.feed, doc! { "_id": key.channel.as_str() }).await?.pop();
+        let original = self.original_entries(&key.feed, doc! { "_id": key.channel.as_str() }).await?.pop();
         Ok(original.unwrap_or_else(|| CatalogEntry::blank(key.clone())))
     }
 
-    /// Our records of all channels, or of one feed's.
+    /// Our entries of all channels, or of one feed's.
     pub async fn catalog_entries(&self, feed: Option<&FeedName>) -> Result<Vec<CatalogEntry>, Outage> {
         let prefix = feed.map(|feed| format!("{feed}/")).unwrap_or_default();
         self.find_all(COLLECTION, doc! { "_id": prefix_range(&prefix) }).await
     }
 
-    /// Saves a record that was read and then changed. `None` where somebody else has saved or removed it since.
-    pub async fn save_channel(&self, record: &CatalogEntry) -> Result<Option<CatalogEntry>, Outage> {
-        let incarnation = Some(record.incarnation.unwrap_or_default());
-        let saved = CatalogEntry { incarnation, revision: Some(ObjectId::new()), ..record.clone() };
+    /// Saves an entry that was read and then changed. `None` where somebody else has saved or removed it since.
+    pub async fn save_channel(&self, entry: &CatalogEntry) -> Result<Option<CatalogEntry>, Outage> {
+        let incarnation = Some(entry.incarnation.unwrap_or_default());
+        let saved = CatalogEntry { incarnation, revision: Some(ObjectId::new()), ..entry.clone() };
         let channels = self.metadata::<CatalogEntry>(COLLECTION);
-        let Some(revision) = record.revision else {
-            return match channels.insert_one(&saved).await {
+        let Some(revision) = entry.revision else {
+            return match in_time(channels.insert_one(&saved)).await {
                 Err(error) if is_duplicate(&error) => Ok(None),
                 inserted => Ok(inserted.map(|_| Some(saved))?),
             };
         };
-        let filter = doc! { "_id": record.key.to_string(), "revision": revision };
-        let updated = channels.update_one(filter, doc! { "$set": bson::serialize_to_document(&saved)? }).await?;
+        let filter = doc! { "_id": entry.key.to_string(), "revision": revision };
+        let update = doc! { "$set": bson::serialize_to_document(&saved)? };
+        let updated = in_time(channels.update_one(filter, update)).await?;
         Ok((updated.matched_count == 1).then_some(saved))
     }
 
     /// The last step of deleting a channel. The original's configuration goes too, or it would take effect again.
-    /// `false` where somebody else has saved or removed the record since it was read.
-    pub async fn remove_channel(&self, record: &CatalogEntry) -> Result<bool, Outage> {
-        let original = self.original_collection(&record.key.feed);
-        unless_kept_out(original.delete_one(doc! { "_id": record.key.channel.as_str() }).await.map(drop))?;
-        let filter = doc! { "_id": record.key.to_string(), "revision": record.revision };
-        Ok(self.metadata::<Document>(COLLECTION).delete_one(filter).await?.deleted_count == 1)
+    /// `false` where somebody else has saved or removed the entry since it was read.
+    pub async fn remove_channel(&self, entry: &CatalogEntry) -> Result<bool, Outage> {
+        let original = self.original_collection(&entry.key.feed);
+        unless_kept_out(in_time(original.delete_one(doc! { "_id": entry.key.channel.as_str() })).await.map(drop))?;
+        let filter = doc! { "_id": entry.key.to_string(), "revision": entry.revision };
+        Ok(in_time(self.metadata::<Document>(COLLECTION).delete_one(filter)).await?.deleted_count == 1)
+    }
+
+    /// Marks an entry's configuration as one under which samples are stored, and answers the saved entry.
+    pub async fn pin(&self, mut entry: CatalogEntry) -> Result<CatalogEntry, Outage> {
+        if entry.pinned {
+            return Ok(entry);
+        }
+        entry.pinned = true;
+        if let Some(saved) = self.save_channel(&entry).await? {
+            return Ok(saved);
+        }
+        // A new channel's partitions all try at once.
+        let current = self.catalog_entry(&entry.key).await?;
+        let has_same_config = current.config == entry.config && current.from_original == entry.from_original;
+        if current.pinned && !current.deleting && has_same_config {
+            Ok(current)
+        } else {
+            Err(Outage::stale("the configuration has changed"))
+        }
+    }
+
+    /// A read, since `ping` also succeeds for a user who may do nothing.
+    pub(crate) async fn probe(&self) -> Result<(), Outage> {
+        in_time(self.metadata::<Document>(COLLECTION).find_one(doc! { "_id": "" })).await?;
+        Ok(())
     }
 
     pub async fn add_loss(&self, key: &ChannelKey, loss: &Loss) -> Result<(), Outage> {
         let losses = doc! { "$each": [bson::serialize_to_document(loss)?], "$slice": -LOSSES_KEPT };
         let update = doc! { "$push": { "losses": losses } };
-        self.metadata::<Document>(COLLECTION).update_one(doc! { "_id": key.to_string() }, update).await?;
+        in_time(self.metadata::<Document>(COLLECTION).update_one(doc! { "_id": key.to_string() }, update)).await?;
         Ok(())
     }
 
-    /// Unsaved records of every channel that the original configured.
+    /// Unsaved entries of every channel that the original configured.
     pub async fn original_channels(&self) -> Result<Vec<CatalogEntry>, Outage> {
-        let database = self.client.database(ORIGINAL_DATABASE);
-        let names = database.list_collection_names().filter(doc! { "name": prefix_range(ORIGINAL_PREFIX) }).await;
-        let mut records = Vec::new();
-        for name in unless_kept_out(names)? {
+        let database = self.client().database(ORIGINAL_DATABASE);
+        let names = database.list_collection_names().filter(doc! { "name": prefix_range(ORIGINAL_PREFIX) });
+        let mut entries = Vec::new();
+        for name in unless_kept_out(in_time(names).await)? {
             if let Some(Ok(feed)) = name.strip_prefix(ORIGINAL_PREFIX).map(FeedName::new) {
-                records.extend(self.original_records(&feed, doc! {}).await?);
+                entries.extend(self.original_entries(&feed, doc! {}).await?);
             }
         }
-        Ok(records)
+        Ok(entries)
     }
 
-    async fn original_records(&self, feed: &FeedName, filter: Document) -> Result<Vec<CatalogEntry>, Outage> {
+    async fn original_entries(&self, feed: &FeedName, filter: Document) -> Result<Vec<CatalogEntry>, Outage> {
         let found = async { self.original_collection(feed).find(filter).await?.try_collect::<Vec<_>>().await };
-        let stored = unless_kept_out(found.await)?;
+        let stored = unless_kept_out(in_time(found).await)?;
         Ok(stored.into_iter().filter_map(|stored| CatalogEntry::of_original(feed, stored)).collect())
     }
 
     fn original_collection(&self, feed: &FeedName) -> mongodb::Collection<Document> {
-        self.client.database(ORIGINAL_DATABASE).collection(&format!("{ORIGINAL_PREFIX}{feed}"))
+        self.client().database(ORIGINAL_DATABASE).collection(&format!("{ORIGINAL_PREFIX}{feed}"))
     }
 }
 

@@ -1,5 +1,5 @@
-//! Every channel's record, in memory, so that ingest needs no MongoDB to accept a sample. While MongoDB is up, it is at
-//! most a second behind on our records, and it never goes back to an older one.
+//! The whole catalog, in memory, so that ingest needs no MongoDB to accept a sample. While MongoDB is up, it is at
+//! most a second behind on our entries, and it never goes back to an older one.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::{Arc, Weak};
@@ -11,8 +11,9 @@ use futures_util::TryStreamExt;
 use parking_lot::RwLock;
 use tokio::sync::{Mutex, watch};
 
-use super::catalog::COLLECTION;
-use super::{CatalogEntry, MongoDb};
+use super::catalog::{COLLECTION, CatalogEntry};
+use super::client::MongoDb;
+use super::time_limit::in_time;
 use crate::{ChannelKey, Outage};
 
 const INTERVAL: Duration = Duration::from_millis(400);
@@ -49,9 +50,14 @@ impl CatalogCache {
     pub const SETTLE_TIME: Duration = Duration::from_secs(1);
 
     pub(crate) fn start(mongo: MongoDb) -> Self {
-        let (known, reading) = (RwLock::default(), Mutex::default());
-        let shared = Arc::new(Shared { mongo, known, loaded: watch::Sender::new(false), reading });
+        let shared = Arc::new(Shared {
+            mongo,
+            known: RwLock::default(),
+            loaded: watch::Sender::new(false),
+            reading: Mutex::default(),
+        });
         tokio::spawn(keep_fresh(Arc::downgrade(&shared)));
+        tokio::spawn(keep_listing_databases(Arc::downgrade(&shared)));
         Self(shared)
     }
 
@@ -65,7 +71,7 @@ impl CatalogCache {
         let _ = self.0.loaded.subscribe().wait_for(|loaded| *loaded).await;
     }
 
-    /// A channel's record: ours, or else one made of the original's configuration.
+    /// A channel's entry: ours, or else one made of the original's configuration.
     pub fn get(&self, key: &ChannelKey) -> Option<Arc<CatalogEntry>> {
         let known = self.0.known.read();
         known.own.get(key).or_else(|| known.original.get(key)).cloned()
@@ -73,7 +79,7 @@ impl CatalogCache {
 
     pub fn all(&self) -> Vec<Arc<CatalogEntry>> {
         let known = self.0.known.read();
-        let only_original = known.original.values().filter(|record| !known.own.contains_key(&record.key));
+        let only_original = known.original.values().filter(|entry| !known.own.contains_key(&entry.key));
         known.own.values().chain(only_original).cloned().collect()
     }
 
@@ -82,19 +88,19 @@ impl CatalogCache {
         self.0.known.read().databases.iter().find(|database| database.eq_ignore_ascii_case(name)).cloned()
     }
 
-    /// Reads one channel's record now, as after this process changed it.
+    /// Reads one channel's entry now, as after this process changed it.
     pub async fn reload(&self, key: &ChannelKey) -> Result<Arc<CatalogEntry>, Outage> {
         let _reading = self.0.reading.lock().await;
-        let record = Arc::new(self.0.mongo.catalog_entry(key).await?);
+        let entry = Arc::new(self.0.mongo.catalog_entry(key).await?);
         let known = &mut *self.0.known.write();
         known.own.remove(key);
         known.original.remove(key);
-        if record.revision.is_some() {
-            known.own.insert(key.clone(), record.clone());
-        } else if record.from_original {
-            known.original.insert(key.clone(), record.clone());
+        if entry.revision.is_some() {
+            known.own.insert(key.clone(), entry.clone());
+        } else if entry.from_original {
+            known.original.insert(key.clone(), entry.clone());
         }
-        Ok(record)
+        Ok(entry)
     }
 }
 
@@ -117,45 +123,53 @@ async fn keep_fresh(shared: Weak<Shared>) {
     }
 }
 
+/// Apart from the catalog: with one shard down the listing fails or hangs, and the other shards' feeds must be served.
+async fn keep_listing_databases(shared: Weak<Shared>) {
+    while let Some(shared) = shared.upgrade() {
+        match in_time(shared.mongo.client().list_database_names()).await {
+            Ok(databases) => shared.known.write().databases = databases,
+            Err(error) => tracing::debug!("cannot list the databases: {}", Outage::from(error)),
+        }
+        drop(shared);
+        tokio::time::sleep(SLOW_INTERVAL).await;
+    }
+}
+
 impl Shared {
     async fn refresh(&self) -> Result<(), Outage> {
         let mut last_slow = self.reading.lock().await;
         let removed = self.refresh_own().await?;
         if removed || last_slow.is_none_or(|last| last.elapsed() >= SLOW_INTERVAL) {
             let original = self.mongo.original_channels().await?;
-            let databases = self.mongo.client.list_database_names().await?;
             let mut known = self.known.write();
-            known.original = original.into_iter().map(|record| (record.key.clone(), Arc::new(record))).collect();
-            known.databases = databases;
+            known.original = original.into_iter().map(|entry| (entry.key.clone(), Arc::new(entry))).collect();
             *last_slow = Some(Instant::now());
         }
         self.loaded.send_if_modified(|loaded| !std::mem::replace(loaded, true));
         Ok(())
     }
 
-    /// Reads whole only the records that changed, and answers whether any is gone.
+    /// Reads whole only the entries that changed, and answers whether any is gone.
     async fn refresh_own(&self) -> Result<bool, Outage> {
         let versions = self.mongo.metadata::<Version>(COLLECTION);
-        let versions: Vec<_> = versions.find(doc! {}).projection(doc! { "revision": 1 }).await?.try_collect().await?;
+        let find = versions.find(doc! {}).projection(doc! { "revision": 1 });
+        let versions: Vec<_> = in_time(async { find.await?.try_collect().await }).await?;
         let changed: Vec<String> = {
             let known = self.known.read();
-            let revision = |key| known.own.get(key).and_then(|record| record.revision);
+            let revision = |key| known.own.get(key).and_then(|entry| entry.revision);
             versions
                 .iter()
                 .filter(|seen| revision(&seen.key) != seen.revision)
                 .map(|seen| seen.key.to_string())
                 .collect()
         };
-        let mut records = Vec::new();
-        for keys in changed.chunks(1000) {
-            records.extend(self.mongo.find_all::<CatalogEntry>(COLLECTION, doc! { "_id": { "$in": keys } }).await?);
-        }
+        let entries: Vec<CatalogEntry> = self.mongo.find_by_ids(COLLECTION, &changed).await?;
         let present: HashSet<_> = versions.iter().map(|seen| &seen.key).collect();
         let mut known = self.known.write();
         let before = known.own.len();
         known.own.retain(|key, _| present.contains(key));
         let removed = known.own.len() < before;
-        known.own.extend(records.into_iter().map(|record| (record.key.clone(), Arc::new(record))));
+        known.own.extend(entries.into_iter().map(|entry| (entry.key.clone(), Arc::new(entry))));
         Ok(removed)
     }
 }

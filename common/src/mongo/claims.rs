@@ -4,10 +4,11 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use bson::{DateTime, doc};
+use bson::DateTime;
 
+use super::client::{MongoDb, after};
 use super::errors::inserted_all;
-use super::{MongoDb, after};
+use super::time_limit::in_time;
 use crate::{ChannelKey, Outage, PartitionId};
 
 pub(super) const COLLECTION: &str = "claims";
@@ -33,13 +34,14 @@ impl MongoDb {
         parts: &[(&str, i64)],
         keep: Duration,
     ) -> Result<Vec<i64>, Outage> {
-        let (mut first, expires) = (HashMap::new(), after(keep));
+        let expires = after(keep);
+        let mut first = HashMap::new();
         for (part, offset) in parts {
             first.entry(*part).or_insert(*offset);
         }
         let claims =
             first.iter().map(|(part, offset)| Claim { id: id(key, partition, part), offset: *offset, expires });
-        if inserted_all(self.metadata::<Claim>(COLLECTION).insert_many(claims).ordered(false).await)? {
+        if inserted_all(in_time(self.metadata::<Claim>(COLLECTION).insert_many(claims).ordered(false)).await)? {
             return Ok(parts.iter().map(|(part, _)| first[part]).collect());
         }
         let names: Vec<_> = parts.iter().map(|(part, _)| (partition, *part)).collect();
@@ -54,7 +56,7 @@ impl MongoDb {
         parts: &[(PartitionId, &str)],
     ) -> Result<Vec<Option<i64>>, Outage> {
         let ids: Vec<_> = parts.iter().map(|(partition, part)| id(key, *partition, part)).collect();
-        let found: Vec<Claim> = self.find_all(COLLECTION, doc! { "_id": { "$in": &ids } }).await?;
+        let found: Vec<Claim> = self.find_by_ids(COLLECTION, &ids).await?;
         let found: HashMap<_, _> = found.into_iter().map(|claim| (claim.id, claim.offset)).collect();
         Ok(ids.iter().map(|id| found.get(id).copied()).collect())
     }

@@ -10,10 +10,12 @@ use std::time::Duration;
 use bson::spec::BinarySubtype;
 use bson::{Binary, DateTime, Document, RawDocumentBuf, doc};
 use futures_util::TryStreamExt;
+use mongodb::options::ReadConcern;
 use serde::{Deserialize, Serialize};
 
+use super::client::{IDS_A_COMMAND, MongoDb, after, prefix_range};
 use super::errors::{inserted_all, write_errors};
-use super::{MongoDb, after, prefix_range};
+use super::time_limit::in_time;
 use crate::record::Encoding;
 use crate::{ChannelKey, Outage, PartitionId, Position};
 
@@ -88,7 +90,7 @@ impl MongoDb {
     /// Journals letters. A position that has one keeps it.
     pub async fn add_dead_letters(&self, key: &ChannelKey, letters: &[DeadLetter]) -> Result<(), Outage> {
         let stored = letters.iter().map(|letter| Stored { id: id(key, letter.position), state: DEAD, letter });
-        inserted_all(self.metadata::<Stored>(COLLECTION).insert_many(stored).ordered(false).await).map(drop)
+        inserted_all(in_time(self.metadata::<Stored>(COLLECTION).insert_many(stored).ordered(false)).await).map(drop)
     }
 
     /// A channel's letters that lie past `after`, in the order of their positions. The caller stops reading when it has
@@ -103,11 +105,11 @@ impl MongoDb {
         range.extend(after.map(|after| ("$gt".to_owned(), id(key, after).into())));
         let letters = self.metadata::<DeadLetter>(COLLECTION);
         let find = letters.find(doc! { "_id": range, "state": DEAD }).sort(doc! { "_id": 1 });
-        Ok(find.limit(i64::try_from(limit.max(1)).unwrap_or(i64::MAX)).await?)
+        Ok(in_time(find.limit(i64::try_from(limit.max(1)).unwrap_or(i64::MAX))).await?)
     }
 
     pub async fn dead_letter(&self, key: &ChannelKey, position: Position) -> Result<Option<DeadLetter>, Outage> {
-        Ok(self.metadata(COLLECTION).find_one(doc! { "_id": id(key, position), "state": DEAD }).await?)
+        Ok(in_time(self.metadata(COLLECTION).find_one(doc! { "_id": id(key, position), "state": DEAD })).await?)
     }
 
     pub async fn count_dead_letters(&self, key: &ChannelKey) -> Result<u64, Outage> {
@@ -127,30 +129,45 @@ impl MongoDb {
             position: Position,
             reason: String,
         }
-        let ranges = records.iter().map(|(partition, at)| doc! { "_id": of_offsets(key, *partition, &(*at..=*at)) });
-        let filter = doc! { "$or": ranges.collect::<Vec<_>>(), "state": DEAD };
-        let reasons = self.metadata::<Reason>(COLLECTION);
-        let found = reasons.find(filter).projection(doc! { "position": 1, "reason": 1 }).limit(limit as i64).await?;
-        Ok(found.map_ok(|found| (found.position, found.reason)).try_collect().await?)
+        let collection = self.metadata::<Reason>(COLLECTION);
+        let mut reasons = Vec::new();
+        for chunk in records.chunks(IDS_A_COMMAND) {
+            if reasons.len() >= limit {
+                break;
+            }
+            let ranges = chunk.iter().map(|(partition, at)| doc! { "_id": of_offsets(key, *partition, &(*at..=*at)) });
+            let find = collection.find(doc! { "$or": ranges.collect::<Vec<_>>(), "state": DEAD });
+            let find = find.projection(doc! { "position": 1, "reason": 1 }).limit((limit - reasons.len()) as i64);
+            let found: Vec<Reason> = in_time(async { find.await?.try_collect().await }).await?;
+            reasons.extend(found.into_iter().map(|found| (found.position, found.reason)));
+        }
+        Ok(reasons)
     }
 
     /// Whether the channel has any letter or stub. It costs MongoDB far less than asking about some records does.
     pub async fn has_letters(&self, key: &ChannelKey) -> Result<bool, Outage> {
         let letters = self.metadata::<Document>(COLLECTION);
         let first = letters.find_one(doc! { "_id": prefix_range(&key.id_prefix()) }).projection(doc! { "_id": 1 });
-        Ok(first.await?.is_some())
+        Ok(in_time(first).await?.is_some())
     }
 
     /// The positions among these offsets that have a letter or a stub.
-    pub async fn lettered_positions(
+    pub async fn dead_letter_positions(
         &self,
         key: &ChannelKey,
         partition: PartitionId,
         offsets: RangeInclusive<i64>,
     ) -> Result<HashSet<Position>, Outage> {
         let stubs = self.metadata::<Stub>(COLLECTION);
-        let found = stubs.find(doc! { "_id": of_offsets(key, partition, &offsets) }).projection(doc! { "position": 1 });
-        Ok(found.await?.map_ok(|stub| stub.position).try_collect().await?)
+        let find =
+            || stubs.find(doc! { "_id": of_offsets(key, partition, &offsets) }).projection(doc! { "position": 1 });
+        // A letter that is still on its way to a majority must be neither missed nor relied on. Mostly there is none,
+        // which a local read shows without waiting for anything.
+        if !in_time(async { find().read_concern(ReadConcern::local()).limit(1).await?.advance().await }).await? {
+            return Ok(HashSet::new());
+        }
+        self.await_majority(self.metadata_database(), COLLECTION).await?;
+        Ok(in_time(async { find().await?.map_ok(|stub| stub.position).try_collect().await }).await?)
     }
 
     /// Gives each letter, named first, to the record that publishes it again, named second. Answers `false` where
@@ -163,18 +180,18 @@ impl MongoDb {
         keep: Duration,
     ) -> Result<Vec<bool>, Outage> {
         let mut won = Vec::new();
-        for replays in replays.chunks(1000) {
+        for replays in replays.chunks(IDS_A_COMMAND) {
             let claim = |(letter, by): &(Position, Position)| {
                 let stub = to_stub(doc! { "state": "replayed", "replayed_by": by.to_string() }, keep);
                 doc! { "q": { "_id": id(key, *letter), "replayed_by": null }, "u": stub }
             };
             let command = doc! { "update": COLLECTION, "updates": replays.iter().map(claim).collect::<Vec<_>>() };
-            let reply = self.write(&self.metadata, RawDocumentBuf::try_from(&command)?).await?;
+            let reply = self.write(self.metadata_database(), RawDocumentBuf::try_from(&command)?).await?;
             if let Some(error) = write_errors(&reply)?.first() {
                 return Err(Outage::new(format!("cannot claim a dead letter: {error}")));
             }
             let ids: Vec<_> = replays.iter().map(|(letter, _)| id(key, *letter)).collect();
-            let stubs: Vec<Stub> = self.find_all(COLLECTION, doc! { "_id": { "$in": ids } }).await?;
+            let stubs: Vec<Stub> = self.find_by_ids(COLLECTION, &ids).await?;
             let claims: HashSet<_> = stubs.iter().filter_map(|stub| Some((stub.position, stub.replayed_by?))).collect();
             won.extend(replays.iter().map(|replay| claims.contains(replay)));
         }

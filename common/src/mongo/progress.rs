@@ -5,8 +5,9 @@ use std::collections::HashMap;
 
 use bson::{Document, RawDocumentBuf, doc};
 
-use super::MongoDb;
+use super::client::MongoDb;
 use super::errors::write_errors;
+use super::time_limit::in_time;
 use crate::{ChannelKey, Outage, PartitionId};
 
 pub(super) const COLLECTION: &str = "progress";
@@ -18,6 +19,15 @@ struct Progress {
     next: i64,
 }
 
+/// One partition's step from the offset that was read to the next.
+#[derive(Debug, Clone, Copy)]
+pub struct ProgressMove {
+    pub partition: PartitionId,
+    /// `None` where nothing of the partition was stored.
+    pub from: Option<i64>,
+    pub to: i64,
+}
+
 fn id(key: &ChannelKey, partition: PartitionId) -> String {
     format!("{}{partition}", key.id_prefix())
 }
@@ -25,57 +35,42 @@ fn id(key: &ChannelKey, partition: PartitionId) -> String {
 impl MongoDb {
     /// `None` where nothing of the partition is stored.
     pub async fn progress(&self, key: &ChannelKey, partition: PartitionId) -> Result<Option<i64>, Outage> {
-        let found = self.metadata::<Progress>(COLLECTION).find_one(doc! { "_id": id(key, partition) }).await?;
+        let found = in_time(self.metadata::<Progress>(COLLECTION).find_one(doc! { "_id": id(key, partition) })).await?;
         Ok(found.map(|progress| progress.next))
     }
 
     /// The progress of several partitions, in the order given.
     pub async fn progress_of(&self, partitions: &[(ChannelKey, PartitionId)]) -> Result<Vec<Option<i64>>, Outage> {
         let ids: Vec<_> = partitions.iter().map(|(key, partition)| id(key, *partition)).collect();
-        let found: Vec<Progress> = self.find_all(COLLECTION, doc! { "_id": { "$in": &ids } }).await?;
+        let found: Vec<Progress> = self.find_by_ids(COLLECTION, &ids).await?;
         let found: HashMap<_, _> = found.into_iter().map(|progress| (progress.id, progress.next)).collect();
         Ok(ids.iter().map(|id| found.get(id).copied()).collect())
     }
 
-    /// Moves progress, if it is still at `from`: a writer that has been overtaken, or whose database was restored,
-    /// gets a stale outage.
-    pub async fn move_progress(
-        &self,
-        key: &ChannelKey,
-        partition: PartitionId,
-        from: Option<i64>,
-        to: i64,
-    ) -> Result<(), Outage> {
-        self.move_progress_of(key, &[(partition, from, to)]).await
-    }
-
-    /// As [`move_progress`](Self::move_progress), for several partitions with their `from` and `to`. After a failure,
-    /// some of them may have moved.
-    pub async fn move_progress_of(
-        &self,
-        key: &ChannelKey,
-        moves: &[(PartitionId, Option<i64>, i64)],
-    ) -> Result<(), Outage> {
-        let (mut documents, mut updates) = (Vec::new(), Vec::new());
-        for &(partition, from, to) in moves {
+    /// Moves the progress of some of a channel's partitions, each only if it is still at its `from`. A writer that has
+    /// been overtaken, or whose database was restored, gets a stale outage. After a failure, some may have moved.
+    pub async fn move_progress(&self, key: &ChannelKey, moves: &[ProgressMove]) -> Result<(), Outage> {
+        let mut inserts = Vec::new();
+        let mut updates = Vec::new();
+        for &ProgressMove { partition, from, to } in moves {
             let id = id(key, partition);
             match from {
-                None => documents.push(doc! { "_id": id, "next": to }),
+                None => inserts.push(doc! { "_id": id, "next": to }),
                 Some(from) => updates.push(doc! { "q": { "_id": id, "next": from }, "u": { "$set": { "next": to } } }),
             }
         }
-        self.write_progress(("insert", "documents"), documents).await?;
-        self.write_progress(("update", "updates"), updates).await
+        if !inserts.is_empty() {
+            self.write_progress(inserts.len(), doc! { "insert": COLLECTION, "documents": inserts }).await?;
+        }
+        if !updates.is_empty() {
+            self.write_progress(updates.len(), doc! { "update": COLLECTION, "updates": updates }).await?;
+        }
+        Ok(())
     }
 
-    /// Fails unless each statement takes effect.
-    async fn write_progress(&self, (verb, list): (&str, &str), statements: Vec<Document>) -> Result<(), Outage> {
-        let count = statements.len();
-        if count == 0 {
-            return Ok(());
-        }
-        let command = doc! { verb: COLLECTION, list: statements };
-        let reply = self.write(&self.metadata, RawDocumentBuf::try_from(&command)?).await?;
+    /// Fails unless each of the command's `count` statements takes effect.
+    async fn write_progress(&self, count: usize, command: Document) -> Result<(), Outage> {
+        let reply = self.write(self.metadata_database(), RawDocumentBuf::try_from(&command)?).await?;
         match write_errors(&reply)?.first() {
             Some(error) if !error.is_duplicate_key() => Err(Outage::new(format!("cannot record progress: {error}"))),
             None if reply.get_i32("n")? as usize == count => Ok(()),

@@ -4,12 +4,17 @@
 use std::time::Duration;
 
 use bson::{DateTime, Document, doc};
+use futures_util::TryStreamExt;
+use mongodb::options::WriteConcern;
 use serde::{Deserialize, Serialize};
 
-use super::{MongoDb, after};
+use super::client::{MongoDb, after};
+use super::time_limit::in_time;
 use crate::{ChannelKey, Outage};
 
 pub(super) const COLLECTION: &str = "writers";
+/// The problems and warnings of one report, which is one document however many channels are in trouble.
+const MAX_TEXT_BYTES: usize = 4 << 20;
 const KEPT: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -21,7 +26,10 @@ pub struct WriterReport {
     pub at: DateTime,
     /// The writer has stopped in good order.
     pub stopped: bool,
-    /// The channels of which it has a partition.
+    /// What keeps it from storing for any channel of its pool.
+    #[serde(default)]
+    pub problem: Option<String>,
+    /// The channels of which it has a partition, or something to say.
     pub channels: Vec<ChannelReport>,
 }
 
@@ -35,6 +43,27 @@ pub struct ChannelReport {
     pub oldest: Option<DateTime>,
     /// Why these partitions do not move.
     pub problem: Option<String>,
+    /// What is wrong with the channel's topic, and needs an operator.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub topic_problems: Vec<String>,
+    /// What puts samples at risk, or is not as the configuration asks.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+}
+
+impl ChannelReport {
+    /// A report of no partition.
+    pub fn new(channel: ChannelKey) -> Self {
+        Self {
+            channel,
+            partitions: Vec::new(),
+            lag: 0,
+            oldest: None,
+            problem: None,
+            topic_problems: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
 }
 
 impl WriterReport {
@@ -46,13 +75,29 @@ impl WriterReport {
     pub fn is_live(&self) -> bool {
         !self.stopped && DateTime::now().saturating_duration_since(self.at) < Self::SILENCE
     }
+
+    fn bound_texts(&mut self) {
+        let mut total_bytes = 0;
+        for channel in &mut self.channels {
+            for text in channel.problem.iter_mut().chain(&mut channel.topic_problems).chain(&mut channel.warnings) {
+                total_bytes += text.len();
+                if total_bytes > MAX_TEXT_BYTES {
+                    *text = "see the writer's log".to_owned();
+                }
+            }
+        }
+    }
 }
 
 impl MongoDb {
-    pub async fn save_report(&self, report: &WriterReport) -> Result<(), Outage> {
-        let mut stored = bson::serialize_to_document(report)?;
+    /// Waits for the primary alone, so that a report can tell of a replica set that has no majority.
+    pub async fn save_report(&self, mut report: WriterReport) -> Result<(), Outage> {
+        report.bound_texts();
+        let mut stored = bson::serialize_to_document(&report)?;
         stored.insert("expires", after(KEPT));
-        self.metadata::<Document>(COLLECTION).replace_one(doc! { "_id": &report.id }, stored).upsert(true).await?;
+        let reports = self.metadata::<Document>(COLLECTION);
+        let save = reports.replace_one(doc! { "_id": &report.id }, stored).upsert(true);
+        in_time(save.write_concern(WriteConcern::nodes(1))).await?;
         Ok(())
     }
 
@@ -61,10 +106,10 @@ impl MongoDb {
         const MOST: i64 = 1000;
         let projection = channel.map(|channel| {
             let only = doc! { "input": "$channels", "cond": { "$eq": ["$$this.channel", channel.to_string()] } };
-            doc! { "pool": 1, "at": 1, "stopped": 1, "channels": { "$filter": only } }
+            doc! { "pool": 1, "at": 1, "stopped": 1, "problem": 1, "channels": { "$filter": only } }
         });
         let reports = self.metadata::<WriterReport>(COLLECTION);
         let find = reports.find(doc! {}).sort(doc! { "at": -1 }).limit(MOST).projection(projection.unwrap_or_default());
-        Ok(futures_util::TryStreamExt::try_collect(find.await?).await?)
+        Ok(in_time(async { find.await?.try_collect().await }).await?)
     }
 }

@@ -4,27 +4,26 @@
 use bson::raw::{CStr, cstr};
 use bson::spec::{BinarySubtype, ElementType};
 use bson::{Binary, Bson, Document, RawBinaryRef, RawBson, RawDocumentBuf, doc};
-use futures_util::TryStreamExt;
 use mongodb::Database;
-use mongodb::options::CollectionOptions;
 
-use super::errors::{command_outage, is_malformed, is_refusal, write_errors};
-use super::{MongoDb, WriteError, error_code};
-use crate::channel::Channel;
-use crate::{ChannelKey, Outage, SliceId};
+use super::client::MongoDb;
+use super::errors::{TOO_LARGE, WriteError, command_outage, error_code, is_index_fault, is_malformed, write_errors};
+use super::time_limit::in_time;
+use crate::Outage;
 
-/// A command is one document of at most 16 MiB; a single larger statement goes alone.
+/// A command is one document of at most 16 MiB; a single larger statement or id goes alone.
 const COMMAND_BYTES: usize = 8 << 20;
 const COMMAND_STATEMENTS: usize = 50_000;
-const NAMESPACE_EXISTS: i32 = 48;
+/// No command can hold a larger statement.
+const MAX_STATEMENT_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 pub struct Slice {
-    mongo: MongoDb,
-    database: Database,
-    name: String,
-    uuid: Binary,
-    clustered: bool,
+    pub(super) mongo: MongoDb,
+    pub(super) database: Database,
+    pub(super) name: String,
+    pub(super) uuid: Binary,
+    pub(super) clustered: bool,
 }
 
 /// What a write did.
@@ -33,56 +32,30 @@ pub struct Slice {
 pub struct Written {
     /// Documents inserted, matched, upserted or deleted.
     pub count: u64,
-    /// In the order of what was sent. All else is journaled.
+    /// What MongoDB refuses for its content, in the order of what was sent. All else is journaled.
     pub errors: Vec<WriteError>,
 }
 
-impl MongoDb {
-    /// A slice, if it exists.
-    pub async fn open_slice(&self, key: &ChannelKey, id: SliceId) -> Result<Option<Slice>, Outage> {
-        let (database, name) = (self.feed(&key.feed), id.collection(&key.channel));
-        let command = doc! { "listCollections": 1, "filter": { "name": &name } };
-        let mut found = database.run_cursor_command(command).selection_criteria(self.primary()).await?;
-        let Some(entry) = found.try_next().await? else { return Ok(None) };
-        let Some(Bson::Binary(uuid)) = entry.get_document("info")?.get("uuid").cloned() else {
-            return Err(Outage::new(format!("MongoDB: {}.{name} is not an ordinary collection", key.feed)));
-        };
-        let clustered = entry.get_document("options")?.contains_key("clusteredIndex");
-        Ok(Some(Slice { mongo: self.clone(), database, name, uuid, clustered }))
+/// Documents that are being read, within a bound.
+struct Found {
+    documents: Vec<RawDocumentBuf>,
+    bytes: usize,
+    max_bytes: usize,
+}
+
+impl Found {
+    fn up_to(max_bytes: usize) -> Self {
+        Self { documents: Vec::new(), bytes: 0, max_bytes }
     }
 
-    /// A slice, made with the storage's options and its first indexes if it is missing.
-    pub async fn ensure_slice(&self, channel: &Channel, id: SliceId) -> Result<Slice, Outage> {
-        let slice = match self.open_slice(&channel.key, id).await? {
-            Some(slice) => slice,
-            None => {
-                self.create_slice(channel, id).await?;
-                self.open_slice(&channel.key, id).await?.ok_or_else(|| Outage::stale("the slice was dropped"))?
-            }
-        };
-        // An empty slice may be one whose maker has not got to the indexes yet, or died first. Indexing a full one is
-        // left to the tasks, where it holds up no write.
-        let indexes = channel.initial_indexes();
-        if !indexes.is_empty() && slice.find(doc! {}, 1).await?.is_empty() {
-            for index in indexes {
-                slice.create_index(index).await?;
-            }
-        }
-        Ok(slice)
-    }
-
-    async fn create_slice(&self, channel: &Channel, id: SliceId) -> Result<(), Outage> {
-        let mut command = doc! { "create": id.collection(&channel.key.channel) };
-        command.extend(channel.storage.collection_options());
-        match self.write(&self.feed(&channel.key.feed), RawDocumentBuf::try_from(&command)?).await {
-            Err(error) if error_code(&error) != Some(NAMESPACE_EXISTS) => Err(error.into()),
-            _ => Ok(()),
-        }
+    fn is_too_large(&self) -> bool {
+        self.bytes > self.max_bytes
     }
 }
 
 impl Slice {
     /// The same slice behind another handle's fence.
+    #[doc(hidden)]
     pub fn through(&self, mongo: &MongoDb) -> Self {
         Self { mongo: mongo.clone(), ..self.clone() }
     }
@@ -107,45 +80,79 @@ impl Slice {
         self.run(cstr!("delete"), "deletes", &[&doc! { "q": filter, "limit": 1 }.to_vec()?]).await
     }
 
-    /// At most `limit` documents that match.
+    /// At most `limit` documents that match. In a writer it sees only what a majority of the replica set has.
     pub async fn find(&self, filter: Document, limit: usize) -> Result<Vec<RawDocumentBuf>, Outage> {
-        let options = CollectionOptions::builder().selection_criteria(self.mongo.primary()).build();
-        let collection = self.database.collection_with_options::<RawDocumentBuf>(&self.name, options);
-        let limit = limit.clamp(1, i32::MAX as usize);
-        let mut cursor = collection.find(filter).limit(limit as i64).batch_size(limit as u32).await?;
-        let mut found = Vec::new();
-        while cursor.advance().await? {
-            found.push(cursor.current().to_owned());
-        }
-        Ok(found)
+        let mut found = Found::up_to(usize::MAX);
+        self.find_into(&mut found, filter, limit).await?;
+        Ok(found.documents)
     }
 
-    /// The documents that have these ids, in any order. The caller bounds how many it asks for.
+    /// The documents that have these ids, in any order. The caller bounds how many it holds in memory.
     pub async fn find_by_ids(&self, ids: &[RawBson]) -> Result<Vec<RawDocumentBuf>, Outage> {
-        let ids = ids.iter().cloned().map(Bson::try_from).collect::<Result<Vec<_>, _>>()?;
+        Ok(self.find_by_ids_up_to(ids, usize::MAX).await?.unwrap_or_default())
+    }
+
+    /// As [`find_by_ids`](Self::find_by_ids), but gives up with `None` once the documents have more than `max_bytes`.
+    pub async fn find_by_ids_up_to(
+        &self,
+        ids: &[RawBson],
+        max_bytes: usize,
+    ) -> Result<Option<Vec<RawDocumentBuf>>, Outage> {
+        let mut found = Found::up_to(max_bytes);
+        let mut rest = ids;
+        while !rest.is_empty() {
+            let (chunk, later) = rest.split_at(fitting_count(rest.iter().take(COMMAND_STATEMENTS).map(id_bytes)));
+            let chunk = chunk.iter().cloned().map(Bson::try_from).collect::<Result<Vec<_>, _>>()?;
+            let limit = chunk.len();
+            for filter in self.filters_for(chunk) {
+                self.find_into(&mut found, filter, limit).await?;
+                if found.is_too_large() {
+                    return Ok(None);
+                }
+            }
+            rest = later;
+        }
+        Ok(Some(found.documents))
+    }
+
+    /// Waits until a majority has all that the slice holds now, so that the reads that follow miss none of it.
+    #[doc(hidden)]
+    pub async fn await_majority(&self) -> Result<(), Outage> {
+        self.mongo.await_majority(&self.database, &self.name).await
+    }
+
+    /// The filters that together find these ids without a scan.
+    fn filters_for(&self, ids: Vec<Bson>) -> Vec<Document> {
         if !self.clustered {
-            return self.find(doc! { "_id": { "$in": &ids } }, ids.len()).await;
+            return vec![doc! { "_id": { "$in": ids } }];
         }
         // MongoDB 6.0 scans a clustered collection whole for `$in`, but takes a range of ids as the scan's bounds.
         let object_ids: Option<Vec<_>> = ids.iter().map(Bson::as_object_id).collect();
         if let Some((first, last)) = object_ids.as_ref().and_then(|all| all.iter().min().zip(all.iter().max()))
             && ids.len() > 16
         {
-            return self.find(doc! { "_id": { "$gte": first, "$lte": last, "$in": &ids } }, ids.len()).await;
+            return vec![doc! { "_id": { "$gte": first, "$lte": last, "$in": ids } }];
         }
-        let mut found = Vec::new();
-        for id in ids {
-            found.extend(self.find(doc! { "_id": { "$eq": id } }, 1).await?);
+        ids.into_iter().map(|id| doc! { "_id": { "$eq": id } }).collect()
+    }
+
+    async fn find_into(&self, found: &mut Found, filter: Document, limit: usize) -> Result<(), Outage> {
+        let collection = self.mongo.collection::<RawDocumentBuf>(&self.database, &self.name);
+        let limit = limit.clamp(1, i32::MAX as usize);
+        let mut cursor = in_time(collection.find(filter).limit(limit as i64).batch_size(limit as u32)).await?;
+        while !found.is_too_large() && in_time(cursor.advance()).await? {
+            found.bytes += cursor.current().as_bytes().len();
+            found.documents.push(cursor.current().to_owned());
         }
-        Ok(found)
+        Ok(())
     }
 
     /// An index that MongoDB refuses must not stop the channel: its task reports the refusal in the channel's state.
-    async fn create_index(&self, index: Document) -> Result<(), Outage> {
+    pub(super) async fn create_index(&self, index: Document) -> Result<(), Outage> {
         let command = doc! { "createIndexes": &self.name, "indexes": [index], "collectionUUID": &self.uuid };
         match self.mongo.write(&self.database, RawDocumentBuf::try_from(&command)?).await {
             Ok(reply) => write_errors(&reply).map(drop),
-            Err(error) if is_refusal(&error) => {
+            Err(error) if is_index_fault(&error) => {
                 tracing::warn!(slice = ?self.name, "cannot create an index: {}", Outage::from(error));
                 Ok(())
             }
@@ -157,8 +164,15 @@ impl Slice {
         let mut written = Written::default();
         let (mut start, mut most) = (0, COMMAND_STATEMENTS);
         while start < statements.len() {
-            let part = leading_part(&statements[start..], most);
-            match self.mongo.write(&self.database, self.command(verb, list, part)?).await {
+            let rest = &statements[start..];
+            if rest[0].len() > MAX_STATEMENT_BYTES {
+                let message = format!("it has {} bytes, more than MongoDB can hold", rest[0].len());
+                written.errors.push(WriteError { index: start, code: TOO_LARGE, message });
+                start += 1;
+                continue;
+            }
+            let chunk = &rest[..fitting_count(rest.iter().take(most).map(|statement| statement.len()))];
+            match self.mongo.write(&self.database, self.command(verb, list, chunk)?).await {
                 Ok(reply) => {
                     let errors = write_errors(&reply)?.into_iter();
                     written.errors.extend(errors.map(|error| WriteError { index: start + error.index, ..error }));
@@ -166,8 +180,8 @@ impl Slice {
                     most = (most * 2).min(COMMAND_STATEMENTS);
                 }
                 // The server does not say which document it could not read, so halving has to find it.
-                Err(error) if is_malformed(&error) && part.len() > 1 => {
-                    most = part.len() / 2;
+                Err(error) if is_malformed(&error) && chunk.len() > 1 => {
+                    most = chunk.len() / 2;
                     continue;
                 }
                 Err(error) if is_malformed(&error) => {
@@ -176,7 +190,7 @@ impl Slice {
                 }
                 Err(error) => return Err(command_outage(error)),
             }
-            start += part.len();
+            start += chunk.len();
         }
         Ok(written)
     }
@@ -190,19 +204,36 @@ impl Slice {
     }
 }
 
-fn leading_part<'a>(statements: &'a [&'a [u8]], most: usize) -> &'a [&'a [u8]] {
-    let mut bytes = 0;
-    let fitting = statements.iter().take(most).take_while(|statement| {
-        bytes += statement.len();
-        bytes <= COMMAND_BYTES
-    });
-    &statements[..fitting.count().max(1)]
+/// How many leading items of these sizes go in one command: at least one.
+fn fitting_count(sizes: impl Iterator<Item = usize>) -> usize {
+    let mut total_bytes = 0;
+    let mut count = 0;
+    for bytes in sizes {
+        total_bytes += bytes;
+        if total_bytes > COMMAND_BYTES {
+            break;
+        }
+        count += 1;
+    }
+    count.max(1)
+}
+
+fn id_bytes(id: &RawBson) -> usize {
+    match id {
+        RawBson::ObjectId(id) => id.bytes().len(),
+        RawBson::Document(id) => id.as_bytes().len(),
+        other => {
+            let mut holder = RawDocumentBuf::new();
+            holder.append(cstr!(""), other.as_raw_bson_ref());
+            holder.as_bytes().len()
+        }
+    }
 }
 
 /// Appends an array of documents to a document, with one copy and one allocation.
 fn with_list(mut bytes: Vec<u8>, key: &str, documents: &[&[u8]]) -> Vec<u8> {
-    const ROOM_FOR_MORE_FIELDS: usize = 512;
-    bytes.reserve(documents.iter().map(|document| document.len() + 7).sum::<usize>() + ROOM_FOR_MORE_FIELDS);
+    const SPARE_BYTES: usize = 512;
+    bytes.reserve(documents.iter().map(|document| document.len() + 7).sum::<usize>() + SPARE_BYTES);
     let open = |bytes: &mut Vec<u8>, kind: ElementType, key: &str| {
         bytes.push(kind as u8);
         bytes.extend_from_slice(key.as_bytes());

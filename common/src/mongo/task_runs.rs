@@ -5,11 +5,13 @@ use std::time::Duration;
 use bson::{DateTime, Document, doc};
 use serde::{Deserialize, Serialize};
 
+use super::client::{MongoDb, from_now, prefix_range};
 use super::errors::is_duplicate;
-use super::{MongoDb, from_now, prefix_range};
+use super::time_limit::in_time;
 use crate::{ChannelKey, Outage};
 
 pub(super) const COLLECTION: &str = "task_runs";
+const MAX_MESSAGE_CHARS: usize = 4000;
 
 #[derive(Debug, Clone, Deserialize)]
 #[non_exhaustive]
@@ -53,14 +55,14 @@ impl MongoDb {
         let filter = doc! { "_id": id(key, name), "$expr": { "$and": [{ "$lte": ["$lease", "$$NOW"] }, due] } };
         let take = doc! { "holder": { "$literal": holder }, "lease": from_now(lease), "version": version };
         let update = vec![doc! { "$set": take }];
-        if runs.update_one(filter.clone(), update.clone()).await?.matched_count == 1 {
+        if in_time(runs.update_one(filter.clone(), update.clone())).await?.matched_count == 1 {
             return Ok(true);
         }
-        match runs.insert_one(doc! { "_id": id(key, name), "name": name }).await {
+        match in_time(runs.insert_one(doc! { "_id": id(key, name), "name": name })).await {
             Err(error) if is_duplicate(&error) => return Ok(false),
             other => other?,
         };
-        Ok(runs.update_one(filter, update).await?.matched_count == 1)
+        Ok(in_time(runs.update_one(filter, update)).await?.matched_count == 1)
     }
 
     /// `false` where the lease has passed to another.
@@ -83,14 +85,15 @@ impl MongoDb {
         result: &TaskResult,
         wait: Duration,
     ) -> Result<(), Outage> {
-        let last = bson::serialize_to_document(result)?;
+        let mut last = bson::serialize_to_document(result)?;
+        last.insert("message", result.message.chars().take(MAX_MESSAGE_CHARS).collect::<String>());
         let set = doc! { "lease": "$$NOW", "due": from_now(wait), "last": { "$literal": last } };
         self.update_held(key, name, holder, set).await.map(drop)
     }
 
     async fn update_held(&self, key: &ChannelKey, name: &str, holder: &str, set: Document) -> Result<bool, Outage> {
         let filter = doc! { "_id": id(key, name), "holder": holder };
-        Ok(self.metadata::<Document>(COLLECTION).update_one(filter, vec![doc! { "$set": set }]).await?.matched_count
-            == 1)
+        let runs = self.metadata::<Document>(COLLECTION);
+        Ok(in_time(runs.update_one(filter, vec![doc! { "$set": set }])).await?.matched_count == 1)
     }
 }

@@ -1,6 +1,6 @@
 //! The short of a channel's state: whether its samples are being stored, how far behind, and what is wrong.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use hvdf_common::mongo::{ChannelReport, WriterReport};
 use hvdf_common::{ChannelKey, PoolName};
@@ -67,13 +67,24 @@ impl Reports {
     /// The last word on each partition. A report that a newer one overlaps is from before a rebalance.
     fn current(&self, key: &ChannelKey, pool: &str) -> Vec<(&WriterReport, &ChannelReport)> {
         let mut covered = HashSet::new();
-        let of_pool = self.on(key).filter(|(writer, _)| writer.pool == pool);
+        let of_pool = self.on(key).filter(|(writer, entry)| writer.pool == pool && !entry.partitions.is_empty());
         let is_current = |(_, entry): &(_, &ChannelReport)| {
             let is_new = entry.partitions.iter().all(|partition| !covered.contains(partition));
             covered.extend(entry.partitions.iter().copied().filter(|_| is_new));
             is_new
         };
         of_pool.filter(is_current).collect()
+    }
+
+    /// What the live writers warn of, each warning once.
+    pub(super) fn warnings(&self, key: &ChannelKey) -> Vec<String> {
+        self.said_by_live_writers(key, |entry| &entry.warnings)
+    }
+
+    fn said_by_live_writers(&self, key: &ChannelKey, texts: impl Fn(&ChannelReport) -> &Vec<String>) -> Vec<String> {
+        let of_live_writers = self.on(key).filter(|(writer, _)| writer.is_live());
+        let distinct: BTreeSet<_> = of_live_writers.flat_map(|(_, entry)| texts(entry)).collect();
+        distinct.into_iter().cloned().collect()
     }
 
     pub(super) fn writers(&self, facts: &Facts) -> Vec<Writer> {
@@ -84,7 +95,7 @@ impl Reports {
                 id: writer.id.clone(),
                 partitions: entry.map(|entry| entry.partitions.clone()).unwrap_or_default(),
                 lag: entry.map_or(0, |entry| entry.lag),
-                problem: entry.and_then(|entry| entry.problem.clone()),
+                problem: entry.and_then(|entry| entry.problem.clone()).or_else(|| writer.problem.clone()),
                 reported_at: writer.at.timestamp_millis(),
             }
         };
@@ -103,6 +114,8 @@ impl Status {
         let waited_ms = |(writer, entry): &(&WriterReport, &ChannelReport)| {
             Some(writer.at.timestamp_millis().saturating_sub(entry.oldest?.timestamp_millis()).max(0))
         };
+        let mut problems = problems(facts, &pool, &writers);
+        problems.extend(reports.said_by_live_writers(&facts.record.key, |entry| &entry.topic_problems));
         Self {
             name: facts.record.key.channel.to_string(),
             live_writers: writers.len(),
@@ -111,7 +124,7 @@ impl Status {
             reported_at: current.iter().map(|(writer, _)| writer.at.timestamp_millis()).min(),
             dead_letters: facts.dead_letters,
             deleting: facts.record.deleting,
-            problems: problems(facts, &pool, &writers),
+            problems,
             pool,
         }
     }
@@ -164,13 +177,8 @@ mod tests {
             pool: pool.into(),
             at: bson::DateTime::now(),
             stopped: false,
-            channels: vec![ChannelReport {
-                channel: key.clone(),
-                partitions: partitions.into(),
-                lag,
-                oldest: None,
-                problem: None,
-            }],
+            problem: None,
+            channels: vec![ChannelReport { partitions: partitions.into(), lag, ..ChannelReport::new(key.clone()) }],
         };
         let newest_first = [("b", &[0][..], 1_i64), ("a", &[0], 2), ("a", &[0, 1], 4), ("a", &[1], 8)];
         let reports = Reports::new(newest_first.map(|(pool, partitions, lag)| report(pool, partitions, lag)).into());

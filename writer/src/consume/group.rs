@@ -5,8 +5,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hvdf_common::PoolName;
-use hvdf_common::kafka::{COMMIT_MARKER, QuietContext, TopicPartition, consumer_config};
+use hvdf_common::kafka::{COMMIT_MARKER, QuietContext, consumer_config};
+use hvdf_common::{PoolName, TopicName};
 use hvdf_runtime::settings::Settings;
 use parking_lot::Mutex;
 use rdkafka::client::ClientContext;
@@ -22,36 +22,41 @@ const COMMIT_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a rebalance waits for batches in flight. Past it they only overlap with the next owner's.
 const HANDOVER_TIME: Duration = Duration::from_secs(3);
 
-/// A topic's name and a partition's number, as the group gives them.
-type Place = (String, i32);
+/// A partition as the group names it.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct GroupPartition {
+    pub(crate) topic: String,
+    pub(crate) number: i32,
+}
 
-pub(crate) enum Change {
-    Assigned(Vec<Place>),
+pub(crate) enum Rebalance {
+    Assigned(Vec<GroupPartition>),
     /// The rebalance goes on once the sender is dropped.
-    Revoked(Vec<Place>, std::sync::mpsc::Sender<()>),
+    Revoked(Vec<GroupPartition>, std::sync::mpsc::Sender<()>),
 }
 
 pub(crate) struct Group {
-    wishes: Arc<Mutex<Wishes>>,
+    requests: Arc<Mutex<Requests>>,
     /// Closes when the thread has left the group.
-    member: watch::Receiver<()>,
+    thread: watch::Receiver<()>,
 }
 
+/// What the thread is asked to do next.
 #[derive(Default)]
-struct Wishes {
+struct Requests {
     topics: BTreeSet<String>,
-    commits: HashMap<Place, i64>,
+    commits: HashMap<GroupPartition, i64>,
     leave: bool,
 }
 
-struct Member {
-    wishes: Arc<Mutex<Wishes>>,
-    changes: mpsc::Sender<Change>,
-    owned: Mutex<BTreeSet<Place>>,
+struct GroupContext {
+    requests: Arc<Mutex<Requests>>,
+    rebalances: mpsc::Sender<Rebalance>,
+    owned: Mutex<BTreeSet<GroupPartition>>,
 }
 
 impl Group {
-    pub(crate) fn start(settings: &Settings, pool: &PoolName) -> anyhow::Result<(Self, mpsc::Receiver<Change>)> {
+    pub(crate) fn start(settings: &Settings, pool: &PoolName) -> anyhow::Result<(Self, mpsc::Receiver<Rebalance>)> {
         let mut tuning = vec![("topic.metadata.refresh.interval.ms", "3000")];
         // Under the newer protocol the brokers decide these, and librdkafka refuses them.
         if settings.kafka.properties.get("group.protocol").is_none_or(|protocol| protocol == "classic") {
@@ -59,53 +64,59 @@ impl Group {
             tuning.extend([("heartbeat.interval.ms", "500"), ("session.timeout.ms", "10000")]);
         }
         let config = consumer_config(settings, &pool.group(&settings.kafka.topic_prefix), &tuning);
-        let (wishes, (changes, received)) = (Arc::<Mutex<Wishes>>::default(), mpsc::channel(16));
-        let consumer =
-            config.create_with_context(Member { wishes: wishes.clone(), changes, owned: Mutex::default() })?;
-        let (alive, member) = watch::channel(());
+        let requests = Arc::<Mutex<Requests>>::default();
+        let (rebalances, received) = mpsc::channel(16);
+        let consumer = config.create_with_context(GroupContext {
+            requests: requests.clone(),
+            rebalances,
+            owned: Mutex::default(),
+        })?;
+        let (alive, thread) = watch::channel(());
         std::thread::Builder::new().name("hvdf-group".into()).spawn(move || {
-            stay(consumer, &config);
+            stay_in_group(consumer, &config);
             drop(alive);
         })?;
-        Ok((Self { wishes, member }, received))
+        Ok((Self { requests, thread }, received))
     }
 
     pub(crate) fn subscribe(&self, topics: BTreeSet<String>) {
-        self.wishes.lock().topics = topics;
+        self.requests.lock().topics = topics;
     }
 
     /// Commits soon, with the marker that tells a writer's commit from an operator's.
-    pub(crate) fn commit(&self, (topic, number): &TopicPartition, next: i64) {
-        self.wishes.lock().commits.insert((topic.to_string(), *number), next);
+    pub(crate) fn commit(&self, topic: &TopicName, number: i32, next: i64) {
+        self.requests.lock().commits.insert(GroupPartition { topic: topic.to_string(), number }, next);
     }
 
     pub(crate) async fn leave(&self) {
-        self.wishes.lock().leave = true;
-        let _ = self.member.clone().changed().await;
+        self.requests.lock().leave = true;
+        let _ = self.thread.clone().changed().await;
     }
 }
 
 /// Stays in the group until asked to leave. A consumer that has failed for good is replaced.
-fn stay(mut consumer: BaseConsumer<Member>, config: &ClientConfig) {
-    while let Err(error) = take_part(&consumer) {
+fn stay_in_group(mut consumer: BaseConsumer<GroupContext>, config: &ClientConfig) {
+    while let Err(error) = poll_group(&consumer) {
         tracing::error!("joins the group anew: {error}");
-        let Member { wishes, changes, owned } = &**consumer.context();
-        let places = owned.lock().iter().cloned().collect();
-        consumer.context().give_up(&consumer, places);
+        let GroupContext { requests, rebalances, owned } = &**consumer.context();
+        let partitions = owned.lock().iter().cloned().collect();
+        consumer.context().give_up(&consumer, partitions);
         std::thread::sleep(Duration::from_secs(1));
-        let member = Member { wishes: wishes.clone(), changes: changes.clone(), owned: Mutex::default() };
-        if let Ok(fresh) = config.create_with_context(member) {
+        let context =
+            GroupContext { requests: requests.clone(), rebalances: rebalances.clone(), owned: Mutex::default() };
+        if let Ok(fresh) = config.create_with_context(context) {
             consumer = fresh;
         }
     }
 }
 
-fn take_part(consumer: &BaseConsumer<Member>) -> Result<(), KafkaError> {
-    let member = consumer.context();
-    let (mut subscribed, mut committed_at) = (BTreeSet::new(), Instant::now());
-    while !member.wishes.lock().leave {
-        if member.wishes.lock().topics != subscribed {
-            subscribed = member.wishes.lock().topics.clone();
+fn poll_group(consumer: &BaseConsumer<GroupContext>) -> Result<(), KafkaError> {
+    let context = consumer.context();
+    let mut subscribed = BTreeSet::new();
+    let mut committed_at = Instant::now();
+    while !context.requests.lock().leave {
+        if context.requests.lock().topics != subscribed {
+            subscribed = context.requests.lock().topics.clone();
             match subscribed.iter().map(String::as_str).collect::<Vec<_>>() {
                 topics if topics.is_empty() => consumer.unsubscribe(),
                 topics => consumer.subscribe(&topics)?,
@@ -115,20 +126,20 @@ fn take_part(consumer: &BaseConsumer<Member>) -> Result<(), KafkaError> {
             return Err(error);
         }
         if committed_at.elapsed() >= COMMIT_INTERVAL {
-            member.commit(consumer);
+            context.commit(consumer);
             committed_at = Instant::now();
         }
     }
-    member.commit(consumer);
+    context.commit(consumer);
     Ok(())
 }
 
-impl Member {
+impl GroupContext {
     fn commit(&self, consumer: &BaseConsumer<Self>) {
-        let mut commits = std::mem::take(&mut self.wishes.lock().commits);
-        commits.retain(|place, _| self.owned.lock().contains(place));
+        let mut commits = std::mem::take(&mut self.requests.lock().commits);
+        commits.retain(|partition, _| self.owned.lock().contains(partition));
         let mut list = TopicPartitionList::with_capacity(commits.len());
-        for ((topic, number), next) in &commits {
+        for (GroupPartition { topic, number }, next) in &commits {
             let mut entry = list.add_partition(topic, *number);
             entry.set_metadata(COMMIT_MARKER);
             // Only a negative offset is refused.
@@ -138,26 +149,26 @@ impl Member {
             && let Err(error) = consumer.commit(&list, CommitMode::Sync)
         {
             tracing::debug!("commits again later: {error}");
-            let mut wishes = self.wishes.lock();
-            commits.extend(wishes.commits.drain());
-            wishes.commits = commits;
+            let mut requests = self.requests.lock();
+            commits.extend(requests.commits.drain());
+            requests.commits = commits;
         }
     }
 
-    fn give_up(&self, consumer: &BaseConsumer<Self>, places: Vec<Place>) {
+    fn give_up(&self, consumer: &BaseConsumer<Self>, partitions: Vec<GroupPartition>) {
         let (done, waiting) = std::sync::mpsc::channel();
-        if self.changes.blocking_send(Change::Revoked(places.clone(), done)).is_ok() {
+        if self.rebalances.blocking_send(Rebalance::Revoked(partitions.clone(), done)).is_ok() {
             let _ = waiting.recv_timeout(HANDOVER_TIME);
         }
         if !consumer.assignment_lost() {
             self.commit(consumer);
         }
         let mut owned = self.owned.lock();
-        places.iter().for_each(|place| _ = owned.remove(place));
+        partitions.iter().for_each(|partition| _ = owned.remove(partition));
     }
 }
 
-impl ClientContext for Member {
+impl ClientContext for GroupContext {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         QuietContext.log(level, facility, message);
     }
@@ -173,16 +184,19 @@ impl ClientContext for Member {
     }
 }
 
-impl ConsumerContext for Member {
+impl ConsumerContext for GroupContext {
     fn rebalance(&self, consumer: &BaseConsumer<Self>, event: RDKafkaRespErr, list: &mut TopicPartitionList) {
-        let places: Vec<_> =
-            list.elements().iter().map(|entry| (entry.topic().to_owned(), entry.partition())).collect();
+        let partitions: Vec<_> = list
+            .elements()
+            .iter()
+            .map(|entry| GroupPartition { topic: entry.topic().to_owned(), number: entry.partition() })
+            .collect();
         let assigned = event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
         if assigned {
-            self.owned.lock().extend(places.iter().cloned());
-            let _ = self.changes.blocking_send(Change::Assigned(places));
+            self.owned.lock().extend(partitions.iter().cloned());
+            let _ = self.rebalances.blocking_send(Rebalance::Assigned(partitions));
         } else {
-            self.give_up(consumer, places);
+            self.give_up(consumer, partitions);
         }
         // librdkafka tracks the group's assignment apart from what is fetched, and only waits for an answer.
         let nothing = TopicPartitionList::new();

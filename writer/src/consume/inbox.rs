@@ -1,54 +1,34 @@
-//! The records of one partition that are fetched and not yet in a batch. An inbox lasts for one run of the partition,
-//! so it never holds a record from before a seek. Dropping it acknowledges nothing.
+//! The records of one partition that are fetched and not yet in a batch. A partition gets a new inbox each time that it
+//! starts, so one never holds a record from before a seek. Dropping it acknowledges nothing.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use hvdf_common::Outage;
-use hvdf_common::record::Headers;
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
-use crate::channel_state::ChannelState;
+use super::record::Record;
 
-#[derive(Debug, Clone)]
-pub(crate) struct Record {
-    pub(crate) offset: i64,
-    pub(crate) timestamp_ms: i64,
-    pub(crate) value: Bytes,
-    pub(crate) headers: Option<Box<Headers>>,
-    /// How many samples it holds. A direct producer's record counts as one until somebody has read it.
-    pub(crate) samples: Option<u32>,
-}
+/// The bytes in some inboxes.
+pub(crate) type QueuedBytes = AtomicUsize;
 
-impl Record {
-    /// What it takes of memory.
-    pub(crate) fn bytes(&self) -> usize {
-        self.value.len() + size_of::<Self>() + self.headers.as_ref().map_or(0, |_| 2 * size_of::<Headers>())
-    }
-
-    pub(crate) fn samples(&self) -> usize {
-        self.samples.map_or(1, |count| count.max(1) as usize)
-    }
-}
-
-/// The bytes in all inboxes. A channel may take half of the limit, and a partition a twelfth, or else one batch.
-pub(crate) struct Room {
+/// The memory of all inboxes. A channel may take half of it, and a partition a twelfth, or else one batch.
+pub(super) struct InboxMemory {
     limit_bytes: usize,
-    used_bytes: AtomicUsize,
+    used_bytes: QueuedBytes,
     lock: Mutex<()>,
     freed: Condvar,
 }
 
-impl Room {
-    pub(crate) fn new(limit_bytes: usize) -> Self {
-        Self { limit_bytes, used_bytes: AtomicUsize::new(0), lock: Mutex::new(()), freed: Condvar::new() }
+impl InboxMemory {
+    pub(super) fn new(limit_bytes: usize) -> Self {
+        Self { limit_bytes, used_bytes: QueuedBytes::new(0), lock: Mutex::new(()), freed: Condvar::new() }
     }
 
-    pub(crate) fn is_half_empty(&self) -> bool {
+    pub(super) fn is_half_empty(&self) -> bool {
         self.used_bytes.load(Relaxed) <= self.limit_bytes / 2
     }
 }
@@ -56,8 +36,8 @@ impl Room {
 pub(crate) struct Inbox {
     state: Mutex<State>,
     changed: Notify,
-    room: Arc<Room>,
-    channel: Arc<ChannelState>,
+    memory: Arc<InboxMemory>,
+    channel_bytes: Arc<QueuedBytes>,
 }
 
 struct State {
@@ -65,15 +45,35 @@ struct State {
     waiting: Waiting,
     /// The offset after the last that was fetched or passed.
     next: i64,
-    /// Fetching stops at this many samples.
-    most_samples: usize,
-    /// A full batch. The partition is woken when either is reached.
-    batch_samples: usize,
-    batch_bytes: usize,
+    limits: InboxLimits,
     /// Its last batch was much shortened, to end with those of its siblings.
     is_ahead: bool,
-    nudged: bool,
+    is_round_requested: bool,
     failure: Option<Outage>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct InboxLimits {
+    /// A full batch. The partition's task is woken when either is reached.
+    pub(crate) batch_samples: usize,
+    pub(crate) batch_bytes: usize,
+    /// Fetching stops at this many samples.
+    pub(crate) max_samples: usize,
+}
+
+impl InboxLimits {
+    pub(crate) fn is_full_batch(&self, waiting: &Waiting) -> bool {
+        waiting.samples >= self.batch_samples || waiting.bytes >= self.batch_bytes
+    }
+}
+
+/// Where a batch ends. It has at least one record, if there is any.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct TakeLimits {
+    pub(crate) samples: usize,
+    pub(crate) bytes: usize,
+    /// The latest timestamp. Timestamps are the producers' word, so this leaves a batch at least an eighth of `bytes`.
+    pub(crate) until_ms: i64,
 }
 
 /// What an inbox holds.
@@ -88,20 +88,17 @@ pub(crate) struct Waiting {
 }
 
 impl Inbox {
-    pub(crate) fn new(from: i64, room: Arc<Room>, channel: Arc<ChannelState>) -> Self {
-        let (records, waiting) = (VecDeque::new(), Waiting::default());
+    pub(super) fn new(from: i64, memory: Arc<InboxMemory>, channel_bytes: Arc<QueuedBytes>) -> Self {
         let state = State {
-            records,
-            waiting,
+            records: VecDeque::new(),
+            waiting: Waiting::default(),
             next: from,
-            most_samples: usize::MAX,
-            batch_samples: 0,
-            batch_bytes: 0,
+            limits: InboxLimits { batch_samples: 0, batch_bytes: 0, max_samples: usize::MAX },
             is_ahead: false,
-            nudged: false,
+            is_round_requested: false,
             failure: None,
         };
-        Self { state: Mutex::new(state), changed: Notify::new(), room, channel }
+        Self { state: Mutex::new(state), changed: Notify::new(), memory, channel_bytes }
     }
 
     pub(crate) fn next_offset(&self) -> i64 {
@@ -109,27 +106,31 @@ impl Inbox {
     }
 
     /// Whether it takes another record, of any size: a limit is passed by one record at most.
-    pub(crate) fn has_room(&self) -> bool {
-        self.room.used_bytes.load(Relaxed) < self.room.limit_bytes
-            && self.channel.queued_bytes.load(Relaxed) < self.room.limit_bytes / 2
-            && self.is_below(1)
+    pub(crate) fn has_space(&self) -> bool {
+        self.memory.used_bytes.load(Relaxed) < self.memory.limit_bytes
+            && self.channel_bytes.load(Relaxed) < self.memory.limit_bytes / 2
+            && self.is_below_limits(1)
     }
 
-    /// Whether it holds less than one part in `parts` of its own limits.
-    pub(crate) fn is_below(&self, parts: usize) -> bool {
-        let state = self.state.lock();
-        let most_bytes = (self.room.limit_bytes / 12).max(state.batch_bytes);
-        state.waiting.bytes * parts < most_bytes && state.waiting.samples * parts < state.most_samples
+    pub(super) fn is_half_empty(&self) -> bool {
+        self.is_below_limits(2)
     }
 
-    /// Blocks until it has room, or the time has passed.
-    pub(crate) fn wait_for_room(&self, time: Duration) {
-        self.room.freed.wait_while_for(&mut self.room.lock.lock(), |()| !self.has_room(), time);
+    /// Whether what it holds, multiplied by `factor`, stays below its own limits.
+    fn is_below_limits(&self, factor: usize) -> bool {
+        let State { waiting, limits, .. } = &*self.state.lock();
+        let max_bytes = (self.memory.limit_bytes / 12).max(limits.batch_bytes);
+        waiting.bytes * factor < max_bytes && waiting.samples * factor < limits.max_samples
+    }
+
+    /// Blocks until it has space, or the time has passed.
+    pub(crate) fn wait_for_space(&self, time: Duration) {
+        self.memory.freed.wait_while_for(&mut self.memory.lock.lock(), |()| !self.has_space(), time);
     }
 
     /// Whether memory is so short that no batch should wait for its age.
-    pub(crate) fn is_pressed(&self) -> bool {
-        !self.has_room() || !self.room.is_half_empty()
+    pub(crate) fn is_memory_short(&self) -> bool {
+        !self.has_space() || !self.memory.is_half_empty()
     }
 
     pub(crate) fn push(&self, record: Record) {
@@ -141,8 +142,8 @@ impl Inbox {
         let before = state.waiting;
         self.count_in(&mut state, &record);
         state.records.push_back(record);
-        let due = |waiting: &Waiting| waiting.samples >= state.batch_samples || waiting.bytes >= state.batch_bytes;
-        if before.since.is_none() || state.waiting.awaited != before.awaited || (due(&state.waiting) && !due(&before)) {
+        let has_filled = state.limits.is_full_batch(&state.waiting) && !state.limits.is_full_batch(&before);
+        if before.since.is_none() || state.waiting.awaited != before.awaited || has_filled {
             self.changed.notify_one();
         }
     }
@@ -157,16 +158,16 @@ impl Inbox {
         }
     }
 
-    /// Has the partition check its channel, topic and progress, as it does before any batch.
-    pub(crate) fn nudge(&self) {
+    /// Makes a round due even without records. That checks the channel, the topic and the progress.
+    pub(crate) fn request_round(&self) {
         let mut state = self.state.lock();
         state.waiting.since.get_or_insert_with(Instant::now);
-        state.nudged = true;
+        state.is_round_requested = true;
         self.changed.notify_one();
     }
 
-    pub(crate) fn is_nudged(&self) -> bool {
-        self.state.lock().nudged
+    pub(crate) fn is_round_requested(&self) -> bool {
+        self.state.lock().is_round_requested
     }
 
     pub(crate) fn fail(&self, outage: Outage) {
@@ -174,9 +175,8 @@ impl Inbox {
         self.changed.notify_one();
     }
 
-    pub(crate) fn set_limits(&self, batch_samples: usize, batch_bytes: usize, most_samples: usize) {
-        let mut state = self.state.lock();
-        (state.batch_samples, state.batch_bytes, state.most_samples) = (batch_samples, batch_bytes, most_samples);
+    pub(crate) fn set_limits(&self, limits: InboxLimits) {
+        self.state.lock().limits = limits;
     }
 
     /// A failure comes after the records that were fetched before it.
@@ -219,37 +219,44 @@ impl Inbox {
     }
 
     /// The timestamp of the last record that a batch of this size would have.
-    pub(crate) fn time_within(&self, most_bytes: usize) -> Option<i64> {
-        let (state, mut bytes) = (self.state.lock(), 0);
-        let fitting = state.records.iter().take_while(|record| {
+    pub(crate) fn time_within(&self, max_bytes: usize) -> Option<i64> {
+        let state = self.state.lock();
+        let mut last = state.records.front()?;
+        let mut bytes = 0;
+        for record in &state.records {
             bytes += record.bytes();
-            bytes <= most_bytes
-        });
-        fitting.last().or(state.records.front()).map(|record| record.timestamp_ms)
+            if bytes > max_bytes {
+                break;
+            }
+            last = record;
+        }
+        Some(last.timestamp_ms)
     }
 
-    /// Whether it would get room only once its siblings have been fetched further.
+    /// Whether it would get space only once its siblings have been fetched further.
     pub(crate) fn is_ahead(&self) -> bool {
         self.state.lock().is_ahead
     }
 
     /// Takes records until a limit is reached, and answers the offset that follows them.
-    ///
-    /// Timestamps are the producers' word, so `until_ms` leaves a batch at least an eighth of `most_bytes`.
-    pub(crate) fn take(&self, most_samples: usize, most_bytes: usize, until_ms: i64) -> (Vec<Record>, i64) {
+    pub(crate) fn take(&self, limits: TakeLimits) -> (Vec<Record>, i64) {
         let mut state = self.state.lock();
-        let (mut samples, mut bytes, mut is_late) = (0, 0, false);
-        let count = state.records.iter().take_while(|record| {
-            is_late = record.timestamp_ms > until_ms && bytes > most_bytes / 8;
-            let fits = samples == 0 || (samples < most_samples && bytes + record.bytes() <= most_bytes && !is_late);
-            if fits {
-                (samples, bytes) = (samples + record.samples(), bytes + record.bytes());
+        let mut count = 0;
+        let mut samples = 0;
+        let mut bytes = 0;
+        let mut is_late = false;
+        for record in &state.records {
+            is_late = record.timestamp_ms > limits.until_ms && bytes > limits.bytes / 8;
+            if count > 0 && (is_late || samples >= limits.samples || bytes + record.bytes() > limits.bytes) {
+                break;
             }
-            fits
-        });
-        let count = count.count();
+            count += 1;
+            samples += record.samples();
+            bytes += record.bytes();
+        }
         let taken: Vec<_> = state.records.drain(..count).collect();
-        (state.nudged, state.is_ahead) = (false, is_late && bytes < most_bytes / 4 * 3);
+        state.is_round_requested = false;
+        state.is_ahead = is_late && bytes < limits.bytes / 4 * 3;
         state.waiting.samples -= samples;
         state.waiting.bytes -= bytes;
         if state.records.is_empty() {
@@ -278,15 +285,15 @@ impl Inbox {
         state.waiting.samples += record.samples();
         state.waiting.awaited |= record.headers.as_ref().is_some_and(|headers| headers.awaited);
         state.waiting.since.get_or_insert_with(Instant::now);
-        self.room.used_bytes.fetch_add(bytes, Relaxed);
-        self.channel.queued_bytes.fetch_add(bytes, Relaxed);
+        self.memory.used_bytes.fetch_add(bytes, Relaxed);
+        self.channel_bytes.fetch_add(bytes, Relaxed);
     }
 
     fn release(&self, bytes: usize) {
-        self.room.used_bytes.fetch_sub(bytes, Relaxed);
-        self.channel.queued_bytes.fetch_sub(bytes, Relaxed);
-        let _lock = self.room.lock.lock();
-        self.room.freed.notify_one();
+        self.memory.used_bytes.fetch_sub(bytes, Relaxed);
+        self.channel_bytes.fetch_sub(bytes, Relaxed);
+        let _lock = self.memory.lock.lock();
+        self.memory.freed.notify_one();
     }
 }
 
@@ -307,40 +314,45 @@ mod tests {
 
     #[test]
     fn a_batch_ends_where_the_next_record_or_the_passed_offsets_do() {
-        let inbox = Inbox::new(5, Arc::new(Room::new(1 << 20)), Arc::default());
+        let inbox = Inbox::new(5, Arc::new(InboxMemory::new(1 << 20)), Arc::default());
         [4, 5, 7, 9].into_iter().for_each(|offset| inbox.push(record(offset)));
         inbox.pass_to(12);
         let offsets = |(records, end): (Vec<Record>, i64)| (records.iter().map(|r| r.offset).collect::<Vec<_>>(), end);
-        assert_eq!(offsets(inbox.take(15, usize::MAX, i64::MAX)), (vec![5, 7], 9));
-        assert_eq!(offsets(inbox.take(15, 1, i64::MAX)), (vec![9], 12));
+        assert_eq!(
+            offsets(inbox.take(TakeLimits { samples: 15, bytes: usize::MAX, until_ms: i64::MAX })),
+            (vec![5, 7], 9)
+        );
+        assert_eq!(offsets(inbox.take(TakeLimits { samples: 15, bytes: 1, until_ms: i64::MAX })), (vec![9], 12));
         assert!(inbox.waiting().unwrap().since.is_none());
     }
 
     #[test]
     fn a_batch_ends_at_its_siblings_time_but_is_never_starved() {
-        let (inbox, bytes) = (Inbox::new(0, Arc::new(Room::new(1 << 20)), Arc::default()), 16 * record(0).bytes());
+        let (inbox, bytes) =
+            (Inbox::new(0, Arc::new(InboxMemory::new(1 << 20)), Arc::default()), 16 * record(0).bytes());
         (0..100).for_each(|offset| inbox.push(record(offset)));
         assert_eq!([inbox.time_within(bytes), inbox.time_within(1)], [Some(15), Some(0)]);
-        let take = |until_ms| (inbox.take(usize::MAX, bytes, until_ms).0.len(), inbox.is_ahead());
+        let take =
+            |until_ms| (inbox.take(TakeLimits { samples: usize::MAX, bytes, until_ms }).0.len(), inbox.is_ahead());
         assert_eq!([take(13), take(19), take(-1), take(i64::MAX)], [(14, false), (6, true), (3, true), (16, false)]);
     }
 
     #[test]
-    fn a_full_channel_leaves_room_for_others_and_a_dropped_inbox_frees_its_own() {
-        let (room, channel) = (Arc::new(Room::new(80_000)), Arc::<ChannelState>::default());
-        let stuck: Vec<_> = (0..32).map(|_| Inbox::new(0, room.clone(), channel.clone())).collect();
+    fn a_full_channel_leaves_space_for_others_and_a_dropped_inbox_frees_its_own() {
+        let (memory, channel) = (Arc::new(InboxMemory::new(80_000)), Arc::<QueuedBytes>::default());
+        let stuck: Vec<_> = (0..32).map(|_| Inbox::new(0, memory.clone(), channel.clone())).collect();
         for inbox in &stuck {
-            (0..).take_while(|_| inbox.has_room()).for_each(|offset| inbox.push(record(offset)));
+            (0..).take_while(|_| inbox.has_space()).for_each(|offset| inbox.push(record(offset)));
         }
-        assert!(Inbox::new(0, room.clone(), Arc::default()).has_room());
+        assert!(Inbox::new(0, memory.clone(), Arc::default()).has_space());
         drop(stuck);
-        assert_eq!(room.used_bytes.load(Relaxed), 0);
+        assert_eq!(memory.used_bytes.load(Relaxed), 0);
     }
 
     #[test]
     fn fetching_stops_at_the_channels_queued_samples() {
-        let inbox = Inbox::new(0, Arc::new(Room::new(1 << 20)), Arc::default());
-        inbox.set_limits(10, 1 << 20, 30);
-        assert_eq!((0..).take_while(|_| inbox.has_room()).map(|offset| inbox.push(record(offset))).count(), 3);
+        let inbox = Inbox::new(0, Arc::new(InboxMemory::new(1 << 20)), Arc::default());
+        inbox.set_limits(InboxLimits { batch_samples: 10, batch_bytes: 1 << 20, max_samples: 30 });
+        assert_eq!((0..).take_while(|_| inbox.has_space()).map(|offset| inbox.push(record(offset))).count(), 3);
     }
 }

@@ -7,10 +7,29 @@ mod discover;
 mod fetch;
 mod group;
 mod inbox;
-mod survey;
+mod lookup;
+mod record;
 
-pub(crate) use discover::discover;
-pub(crate) use fetch::Fetching;
-pub(crate) use group::{Change, Group};
-pub(crate) use inbox::{Inbox, Record, Waiting};
-pub(crate) use survey::Survey;
+use std::sync::Arc;
+
+use hvdf_common::kafka::Inspector;
+
+pub(crate) use self::fetch::FetchThread;
+pub(crate) use self::group::{Group, GroupPartition, Rebalance};
+pub(crate) use self::inbox::{Inbox, InboxLimits, QueuedBytes, TakeLimits, Waiting};
+pub(crate) use self::lookup::Lookups;
+pub(crate) use self::record::Record;
+use crate::pool::Pool;
+
+/// The writer's Kafka clients.
+pub(crate) struct Consumer {
+    pub(crate) group: Group,
+    pub(crate) fetch_thread: FetchThread,
+    pub(crate) inspector: Inspector,
+    pub(crate) lookups: Lookups,
+}
+
+/// Returns once the writer is stopping.
+pub(crate) async fn keep_subscribed(pool: Arc<Pool>, consumer: Arc<Consumer>) {
+    discover::keep_subscribed(&pool, &consumer.inspector, &consumer.group).await;
+}

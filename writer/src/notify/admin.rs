@@ -4,11 +4,10 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use hvdf_common::Context;
 use hvdf_common::mongo::FailedCall;
 use hvdf_runtime::{AdminTask, ApiError, Params};
 use serde_json::{Value, json};
-
-use crate::writer::Writer;
 
 const LISTED: usize = 100;
 
@@ -19,18 +18,21 @@ enum Action {
     Purge,
 }
 
-struct FailedCalls(Arc<Writer>, Action);
+struct FailedCalls {
+    context: Context,
+    action: Action,
+}
 
-pub(crate) fn admin_tasks(writer: &Arc<Writer>) -> Vec<Arc<dyn AdminTask>> {
+pub(crate) fn admin_tasks(context: &Context) -> Vec<Arc<dyn AdminTask>> {
     [Action::List, Action::Replay, Action::Purge]
-        .map(|action| Arc::new(FailedCalls(writer.clone(), action)) as _)
+        .map(|action| Arc::new(FailedCalls { context: context.clone(), action }) as _)
         .into()
 }
 
 #[async_trait]
 impl AdminTask for FailedCalls {
     fn name(&self) -> &str {
-        match self.1 {
+        match self.action {
             Action::List => "failed-calls",
             Action::Replay => "replay-calls",
             Action::Purge => "purge-calls",
@@ -39,13 +41,14 @@ impl AdminTask for FailedCalls {
 
     async fn run(&self, params: &Params) -> Result<Value, ApiError> {
         params.expect_only(&["feed", "channel"])?;
-        let context = &self.0.context;
+        let context = &self.context;
         let key = match params.get("feed").or(params.get("channel")) {
             Some(_) => Some(context.key(params.require("feed")?, params.require("channel")?)?),
             None => None,
         };
-        let (calls, key) = (context.calls(), key.as_ref());
-        Ok(match self.1 {
+        let calls = context.calls();
+        let key = key.as_ref();
+        Ok(match self.action {
             Action::List => {
                 let oldest: Vec<_> = calls.failed(key, LISTED).await?.iter().map(shown).collect();
                 json!({"failed": calls.counts(key).await?.failed, "oldest": oldest})

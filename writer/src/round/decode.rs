@@ -1,28 +1,33 @@
-//! From records to samples, deletes and what cannot be read. The same record always gives the same samples, ids and
-//! positions. Ingest's samples are only cut apart, never copied or parsed.
+//! Step 3: from records to samples, deletes and what cannot be read. The same record always gives the same samples, ids
+//! and positions. Ingest's samples are only cut apart, never copied or parsed.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use hvdf_common::mongo::DeadLetter;
-use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding, Headers, SAMPLES_FORMAT};
-use hvdf_common::{PartitionId, Position, Sample, Timestamp, prefetch, read_limits};
+use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding, SAMPLES_FORMAT};
+use hvdf_common::{Outage, PartitionId, Position, Sample, Timestamp, prefetch, read_limits};
 use hvdf_formats::{Fault, Parsed, ReadOptions, SampleReader, decompress, read_samples};
 use hvdf_runtime::settings::Settings;
 
-use crate::consume::Record;
+use super::batch::Batch;
+use crate::consume::{Inbox, Record};
+use crate::writer::Writer;
 
+/// Parsing more than this moves off the threads that also serve other partitions and requests.
+const INLINE_PARSE_BYTES: usize = 32 << 10;
 /// The index of a dead letter that is a whole record. No sample has it.
-pub(crate) const WHOLE_RECORD: u32 = 9_999_999;
+pub(super) const WHOLE_RECORD: u32 = 9_999_999;
 
 /// The limits under which a direct producer's record is read.
-pub(crate) struct Rules {
+struct Rules {
     json: ReadOptions,
     body_bytes: usize,
 }
 
 impl Rules {
-    pub(crate) fn of(settings: &Settings) -> Self {
+    fn of(settings: &Settings) -> Self {
         let mut json = ReadOptions::default();
         json.limits = read_limits(settings);
         Self { json, body_bytes: settings.limits.body_bytes }
@@ -30,19 +35,54 @@ impl Rules {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Decoded {
-    /// How many of the records were read.
-    pub(crate) records: usize,
+pub(super) struct DecodedBatch {
+    pub(super) partition: PartitionId,
+    pub(super) records: Arc<Vec<Record>>,
+    /// How many of the records were read. The others wait for the next round.
+    pub(super) records_read: usize,
     /// Each of the three in the order of positions.
-    pub(crate) samples: Vec<Sample>,
-    pub(crate) deletes: Vec<(Position, Delete)>,
-    pub(crate) unreadable: Vec<DeadLetter>,
+    pub(super) samples: Vec<Sample>,
+    pub(super) deletes: Vec<(Position, Delete)>,
+    pub(super) unreadable: Vec<DeadLetter>,
     bytes: usize,
 }
 
-impl Decoded {
+pub(super) async fn decode(settings: &Settings, batches: Vec<Batch>) -> Result<Vec<DecodedBatch>, Outage> {
+    let mut decoded = Vec::with_capacity(batches.len());
+    for batch in batches {
+        let rules = Rules::of(settings);
+        let is_heavy = batch.bytes > INLINE_PARSE_BYTES && batch.records.iter().any(|record| record.samples.is_none());
+        let work = move || read_records(batch.records, batch.partition, &rules, 2 * batch.max_bytes);
+        decoded.push(if is_heavy { tokio::task::spawn_blocking(work).await? } else { work() });
+    }
+    Ok(decoded)
+}
+
+/// Counts the samples of the direct producers' records in an inbox, since one of them may hold a whole batch.
+pub(crate) async fn count_samples(writer: &Writer, inbox: &Inbox) -> Result<(), Outage> {
+    let uncounted = inbox.uncounted();
+    if uncounted.is_empty() {
+        return Ok(());
+    }
+    let _memory = writer.memory.reserve_to_store(uncounted.iter().map(Record::bytes).sum()).await;
+    let rules = Rules::of(writer.settings());
+    let count = move |record: &Record| {
+        let parsed = parse(record, &rules, &mut SampleReader::new(&rules.json));
+        (record.offset, parsed.map_or(1, |parsed| parsed.samples.len() as u32))
+    };
+    inbox.set_counts(tokio::task::spawn_blocking(move || uncounted.iter().map(count).collect()).await?);
+    Ok(())
+}
+
+/// The record that a position lies in.
+pub(super) fn record_at(batches: &[DecodedBatch], position: Position) -> Option<&Record> {
+    let records = &batches.iter().find(|batch| batch.partition == position.partition)?.records;
+    records.get(records.binary_search_by_key(&position.offset, |record| record.offset).ok()?)
+}
+
+impl DecodedBatch {
     /// Leaves out all that came from these offsets.
-    pub(crate) fn pass_over(&mut self, offsets: &HashSet<i64>) {
+    pub(super) fn drop_records(&mut self, offsets: &HashSet<i64>) {
         if !offsets.is_empty() {
             self.samples.retain(|sample| !offsets.contains(&sample.position().offset));
             self.deletes.retain(|(position, _)| !offsets.contains(&position.offset));
@@ -57,24 +97,25 @@ impl Decoded {
 
     fn refuse(&mut self, record: &Record, position: Position, reason: &str, payload: &[u8], encoding: Encoding) {
         self.bytes += payload.len() + reason.len() + size_of::<DeadLetter>();
-        self.unreadable.push(DeadLetter::new(position, reason, payload, encoding, arrival_ms(record)));
+        self.unreadable.push(DeadLetter::new(position, reason, payload, encoding, record.arrival_ms()));
     }
 }
 
-/// Reads records until they end, or what was read of them takes `most_bytes`.
-pub(crate) fn batch(records: &[Record], partition: PartitionId, rules: &Rules, most_bytes: usize) -> Decoded {
-    let (mut decoded, mut json) = (Decoded::default(), SampleReader::new(&rules.json));
+/// Reads records until they end, or what was read of them takes `max_bytes`.
+fn read_records(records: Arc<Vec<Record>>, partition: PartitionId, rules: &Rules, max_bytes: usize) -> DecodedBatch {
+    let mut json = SampleReader::new(&rules.json);
+    let mut decoded = DecodedBatch { partition, records: records.clone(), ..DecodedBatch::default() };
     decoded.samples.reserve(records.iter().map(Record::samples).sum());
-    for record in records {
-        if decoded.bytes >= most_bytes {
+    for record in records.iter() {
+        if decoded.bytes >= max_bytes {
             break;
         }
         let position = Position { partition, offset: record.offset, index: 0 };
-        let read = match record.headers.as_ref().and_then(|headers| headers.encoding.format.as_deref()) {
+        let read = match record.format() {
             None => parse(record, rules, &mut json)
                 .map(|parsed| add_direct(record, position, parsed, &mut decoded))
                 .map_err(|fault| fault.to_string()),
-            Some(SAMPLES_FORMAT) => cut_own(&record.value, position, &mut decoded),
+            Some(SAMPLES_FORMAT) => split_samples(record, position, &mut decoded),
             Some(DELETE_FORMAT) => bson::deserialize_from_slice(&record.value)
                 .map(|delete| decoded.deletes.push((position, delete)))
                 .map_err(|error| format!("the record is no {DELETE_FORMAT}: {error}")),
@@ -86,50 +127,21 @@ pub(crate) fn batch(records: &[Record], partition: PartitionId, rules: &Rules, m
                 Position { index: WHOLE_RECORD, ..position },
                 &reason,
                 &record.value,
-                encoding(record),
+                record.encoding(),
             );
         }
-        decoded.records += 1;
+        decoded.records_read += 1;
     }
     decoded
 }
 
-/// How many samples a record of ingest's holds. `None` for any other.
-pub(crate) fn count_own(headers: &Headers, value: &[u8]) -> Option<u32> {
-    Some(match headers.encoding.format.as_deref()? {
-        SAMPLES_FORMAT => documents(value).count() as u32,
-        _ => 1,
-    })
-}
-
-/// How many samples a direct producer's record holds.
-pub(crate) fn count(record: &Record, rules: &Rules) -> u32 {
-    parse(record, rules, &mut SampleReader::new(&rules.json)).map_or(1, |parsed| parsed.samples.len() as u32)
-}
-
-pub(crate) fn arrival_ms(record: &Record) -> i64 {
-    record.headers.as_ref().and_then(|headers| headers.arrival_ms).unwrap_or(record.timestamp_ms)
-}
-
-fn encoding(record: &Record) -> Encoding {
-    record.headers.as_ref().map(|headers| headers.encoding.clone()).unwrap_or_default()
-}
-
-/// The ranges of the BSON documents that `value` starts with.
-fn documents(value: &[u8]) -> impl Iterator<Item = std::ops::Range<usize>> {
-    let mut start = 0;
-    std::iter::from_fn(move || {
-        let length = usize::try_from(i32::from_le_bytes(*value.get(start..)?.first_chunk()?)).ok()?;
-        let range = start..start + length;
-        start = range.end;
-        (length >= 5 && range.end <= value.len()).then_some(range)
-    })
-}
-
-fn cut_own(value: &Bytes, first: Position, decoded: &mut Decoded) -> Result<(), String> {
-    let (before, mut end) = (decoded.samples.len(), 0);
+/// Cuts a record of ingest's into its samples.
+fn split_samples(record: &Record, first: Position, decoded: &mut DecodedBatch) -> Result<(), String> {
+    let value = &record.value;
+    let before = decoded.samples.len();
+    let mut end = 0;
     prefetch(value);
-    for (range, index) in documents(value).zip(0..WHOLE_RECORD) {
+    for (range, index) in record.documents().zip(0..WHOLE_RECORD) {
         let Some(sample) = Sample::new(value.slice(range.clone()), Position { index, ..first }) else { break };
         decoded.add(sample);
         end = range.end;
@@ -152,7 +164,7 @@ fn parse(record: &Record, rules: &Rules, json: &mut SampleReader) -> Result<Pars
     let compression = encoding.and_then(|encoding| encoding.content_encoding.as_deref());
     let expanded = compression.map(|name| decompress(name, &record.value, rules.body_bytes)).transpose()?;
     let input = expanded.as_deref().unwrap_or(&record.value);
-    match (named, Timestamp::new(arrival_ms(record))) {
+    match (named, Timestamp::new(record.arrival_ms())) {
         (None, Ok(arrival)) => json.read(input, arrival),
         (Some(options), Ok(arrival)) => read_samples(input, &options, arrival),
         // A producer may set any timestamp. One that cannot be a `ts` fails only the samples that would need it.
@@ -164,7 +176,7 @@ fn parse(record: &Record, rules: &Rules, json: &mut SampleReader) -> Result<Pars
     }
 }
 
-fn add_direct(record: &Record, first: Position, parsed: Parsed, decoded: &mut Decoded) {
+fn add_direct(record: &Record, first: Position, parsed: Parsed, decoded: &mut DecodedBatch) {
     let Parsed { mut bytes, samples, rejects, .. } = parsed;
     for sample in &samples {
         Sample::stamp_id(&mut bytes[sample.range.clone()], Position { index: sample.index, ..first }.unique());
@@ -175,7 +187,7 @@ fn add_direct(record: &Record, first: Position, parsed: Parsed, decoded: &mut De
         decoded.add(sample.expect("the parser lays samples out"));
     }
     for reject in rejects {
-        let mut alone = encoding(record);
+        let mut alone = record.encoding();
         alone.content_encoding = None;
         let position = Position { index: reject.index, ..first };
         decoded.refuse(record, position, &reject.fault.to_string(), &reject.input, alone);
@@ -184,12 +196,14 @@ fn add_direct(record: &Record, first: Position, parsed: Parsed, decoded: &mut De
 
 #[cfg(test)]
 mod tests {
+    use hvdf_common::record::Headers;
+
     use super::*;
 
-    fn decode(value: &[u8], format: Option<&str>) -> Decoded {
+    fn decode(value: &[u8], format: Option<&str>) -> DecodedBatch {
         let headers = format.map(|format| Box::new(Headers::new(Encoding::own(format))));
         let record = Record { offset: 7, timestamp_ms: 99, value: value.to_vec().into(), headers, samples: None };
-        batch(&[record], PartitionId::default(), &Rules::of(&Settings::default()), usize::MAX)
+        read_records(Arc::new(vec![record]), PartitionId::default(), &Rules::of(&Settings::default()), usize::MAX)
     }
 
     #[test]

@@ -1,0 +1,71 @@
+//! A Kafka record in the writer's own memory.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use hvdf_common::kafka::FetchedRecord;
+use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Record {
+    pub(crate) offset: i64,
+    pub(crate) timestamp_ms: i64,
+    pub(crate) value: Bytes,
+    pub(crate) headers: Option<Box<Headers>>,
+    /// How many samples it holds. A direct producer's record counts as one until somebody has read it.
+    pub(crate) samples: Option<u32>,
+}
+
+impl Record {
+    pub(super) fn copy_of(fetched: &FetchedRecord<'_>, value: &[u8]) -> Self {
+        let mut record = Self {
+            offset: fetched.offset(),
+            timestamp_ms: fetched.timestamp_ms(),
+            value: Bytes::copy_from_slice(value),
+            headers: fetched.headers().map(Box::new),
+            samples: None,
+        };
+        // Counted in the copy, which is in the processor's cache by now.
+        record.samples = match record.format() {
+            Some(SAMPLES_FORMAT) => Some(record.documents().count() as u32),
+            Some(_) => Some(1),
+            None => None,
+        };
+        record
+    }
+
+    /// What it takes of memory.
+    pub(crate) fn bytes(&self) -> usize {
+        self.value.len() + size_of::<Self>() + self.headers.as_ref().map_or(0, |_| 2 * size_of::<Headers>())
+    }
+
+    pub(crate) fn samples(&self) -> usize {
+        self.samples.map_or(1, |count| count.max(1) as usize)
+    }
+
+    /// Its `hvdf-format`. `None` for a direct producer's.
+    pub(crate) fn format(&self) -> Option<&str> {
+        self.headers.as_ref()?.encoding.format.as_deref()
+    }
+
+    pub(crate) fn encoding(&self) -> Encoding {
+        self.headers.as_ref().map(|headers| headers.encoding.clone()).unwrap_or_default()
+    }
+
+    /// When it first reached Kafka. The replay of a dead letter keeps that time.
+    pub(crate) fn arrival_ms(&self) -> i64 {
+        self.headers.as_ref().and_then(|headers| headers.arrival_ms).unwrap_or(self.timestamp_ms)
+    }
+
+    /// The ranges of the BSON documents that its value starts with.
+    pub(crate) fn documents(&self) -> impl Iterator<Item = Range<usize>> {
+        let value = &self.value[..];
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let length = usize::try_from(i32::from_le_bytes(*value.get(start..)?.first_chunk()?)).ok()?;
+            let range = start..start + length;
+            start = range.end;
+            (length >= 5 && range.end <= value.len()).then_some(range)
+        })
+    }
+}

@@ -1,0 +1,89 @@
+//! A round stores one batch of each of its partitions, and records their progress. Each step has a file here.
+//!
+//! Mostly a round has one partition. Where samples go straight to a storage that mixes partitions, the channel's others
+//! join it: they share its round trips and journal writes, and reach MongoDB in the order of time.
+
+mod batch;
+mod check;
+mod claim;
+mod dead_letters;
+mod deal;
+mod decode;
+mod destination;
+mod finish;
+mod intercept;
+mod listeners;
+mod sequence;
+mod store;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use hvdf_common::ChannelKey;
+
+use self::dead_letters::DeadLetters;
+pub(crate) use self::decode::count_samples;
+use self::sequence::Operation;
+use crate::partition::{Pace, StateGuard};
+use crate::stall::Stall;
+use crate::writer::Writer;
+
+/// On `Ok`, each sample that left an inbox is stored, filtered or a dead letter, and its listeners' calls are kept. All
+/// of that is journaled before the progress moves, and every step before that can be repeated without harm.
+pub(crate) async fn run_round(
+    writer: &Arc<Writer>,
+    key: &ChannelKey,
+    pace: Pace,
+    partitions: &mut [StateGuard<'_>],
+) -> Result<(), Stall> {
+    // 1. Take a batch from each inbox, and the memory to work on it.
+    let (batches, _memory) = batch::take(&writer.memory, partitions, &pace).await?;
+    let began = Instant::now();
+
+    // 2. Check that the channel, its topic and the progress are still what this writer knows.
+    let destination = check::check(writer, key, partitions).await.map_err(|outage| pace.stall(outage))?;
+    let current_pace = Pace::of(&destination.channel, partitions[0].progress.partition_count, &writer.memory);
+    if current_pace != pace {
+        batch::put_back(partitions, batches, current_pace);
+        return Ok(());
+    }
+
+    // The batches are dealt into a few writes, which take the steps 3 to 7 side by side.
+    let records_done = deal::write_in_parallel(&batches, writer.cores, |batches| {
+        let destination = destination.clone();
+        async move {
+            let destination = destination.pinned().await?;
+
+            // 3. Decode the records into samples and deletes.
+            let mut decoded = decode::decode(destination.writer.settings(), batches).await?;
+
+            // 4. Drop what must not be stored from here: repeated requests, and samples that have a dead letter.
+            claim::drop_repeats(&destination, &mut decoded).await?;
+            dead_letters::set_aside(&destination, &mut decoded).await?;
+
+            for operation in sequence::in_order(&decoded, pace.limits.batch_samples) {
+                match operation {
+                    Operation::Store(samples) => {
+                        let letters = DeadLetters::new(&destination, &samples, &decoded);
+                        // 5. Run the interceptors.
+                        let intercepted = intercept::intercept(&destination, &samples, &letters).await?;
+                        // 6. Store the samples, slice by slice.
+                        store::store(&destination, &intercepted, &letters).await?;
+                        // 7. Pass them on to the listeners.
+                        listeners::notify(&destination, &intercepted, &letters).await?;
+                    }
+                    Operation::Delete(position, delete) => {
+                        store::delete(&destination, position, delete, &decoded).await?
+                    }
+                }
+            }
+            Ok(decoded)
+        }
+    })
+    .await?;
+
+    // 8. Record the progress, last of all.
+    finish::record_progress(&destination, partitions, &batches, &records_done).await?;
+    finish::schedule_next(partitions, &batches, &pace, began);
+    Ok(())
+}

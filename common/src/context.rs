@@ -12,7 +12,7 @@ use crate::channel::{Channel, ConfigError, Origin, build};
 use crate::health::DatabaseCheck;
 use crate::mongo::{Calls, CatalogCache, CatalogEntry, MongoDb};
 use crate::plugin::{Findings, Registry, Setup, Slot};
-use crate::{ChannelKey, NameError, TopicName};
+use crate::{ChannelKey, NameError, TopicName, TopicNames};
 
 #[derive(Clone)]
 pub struct Context(Arc<Shared>);
@@ -22,7 +22,7 @@ struct Shared {
     registry: Arc<Registry>,
     mongo: MongoDb,
     calls: Calls,
-    own_databases: [String; 2],
+    metadata_databases: [String; 2],
     catalog: OnceLock<CatalogCache>,
     built: RwLock<HashMap<ChannelKey, Built>>,
 }
@@ -36,14 +36,14 @@ struct Built {
 impl Context {
     /// Succeeds also while MongoDB is down: connections are made on first use.
     pub async fn new(settings: Arc<Settings>, registry: Arc<Registry>) -> anyhow::Result<Self> {
-        let (feeds, recovery) = (settings.feeds_store(), settings.recovery_store());
+        let (feeds, recovery) = (settings.feeds_address(), settings.recovery_address());
         let mongo = MongoDb::connect(&feeds).await?;
         let shared = (&feeds.uri, &feeds.database) == (&recovery.uri, &recovery.database);
         let recovery = if shared { mongo.clone() } else { MongoDb::connect(&recovery).await? };
         let calls = Calls::new(&recovery, &settings.services.async_service.recovery_collection_name);
         let (catalog, built) = (OnceLock::new(), RwLock::default());
-        let own_databases = [feeds.database, recovery.metadata_name().to_owned()];
-        Ok(Self(Arc::new(Shared { settings, registry, mongo, calls, own_databases, catalog, built })))
+        let metadata_databases = [feeds.database, recovery.metadata_name().to_owned()];
+        Ok(Self(Arc::new(Shared { settings, registry, mongo, calls, metadata_databases, catalog, built })))
     }
 
     pub fn settings(&self) -> &Settings {
@@ -59,7 +59,7 @@ impl Context {
         &self.0.calls
     }
 
-    /// Every channel's record, in memory. The first call starts the task that keeps it fresh.
+    /// Every channel's catalog entry, in memory. The first call starts the task that keeps it fresh.
     pub fn catalog(&self) -> &CatalogCache {
         self.0.catalog.get_or_init(|| CatalogCache::start(self.0.mongo.clone()))
     }
@@ -74,8 +74,19 @@ impl Context {
         self.usable(ChannelKey::new(feed, channel)?)
     }
 
+    /// The usual name of a channel's topic, which need not be the one in use: see [`topic_names`](Self::topic_names).
     pub fn topic_of(&self, key: &ChannelKey) -> Result<TopicName, NameError> {
         TopicName::of(&self.settings().kafka.topic_prefix, key)
+    }
+
+    pub fn topic_names(&self, key: &ChannelKey) -> Result<TopicNames, NameError> {
+        let fallback = TopicName::fallback_of(&self.settings().kafka.topic_prefix, key);
+        Ok(TopicNames { usual: self.topic_of(key)?, fallback })
+    }
+
+    /// The channel of a topic that Kafka named. `None` where it is no usable channel's.
+    pub fn channel_topic(&self, topic: &str) -> Option<(ChannelKey, TopicName)> {
+        Some((self.key_of_topic(topic)?.ok()?, TopicName::assigned(topic)))
     }
 
     /// The channel whose topic this is. `None` where it lies outside our prefix.
@@ -83,9 +94,9 @@ impl Context {
         Some(TopicName::channel_of(&self.settings().kafka.topic_prefix, topic)?.and_then(|key| self.usable(key)))
     }
 
-    /// Whether a database of this name holds hvdf's own records, and so cannot be a feed.
+    /// Whether a database of this name holds hvdf's metadata, and so cannot be a feed.
     pub fn is_own_database(&self, name: &str) -> bool {
-        self.0.own_databases.iter().any(|own| own.eq_ignore_ascii_case(name))
+        self.0.metadata_databases.iter().any(|own| own.eq_ignore_ascii_case(name))
     }
 
     fn usable(&self, key: ChannelKey) -> Result<ChannelKey, NameError> {
@@ -100,26 +111,26 @@ impl Context {
         build(&self.0.registry, self.settings(), key, config, Origin::Put)
     }
 
-    /// The channel that a record describes, built once for each configuration. An `Err` means that not even its
+    /// The channel that a catalog entry describes, built once for each configuration. An `Err` means that not even its
     /// slicing and storage can be built here; see also [`Channel::unbuilt`].
-    pub fn channel(&self, record: &CatalogEntry) -> Result<Arc<Channel>, ConfigError> {
-        let origin = if record.from_original { Origin::Original } else { Origin::Stored };
-        let current = |built: &&Built| built.config == record.config && built.origin == origin;
-        if let Some(built) = self.0.built.read().get(&record.key).filter(current) {
+    pub fn channel(&self, entry: &CatalogEntry) -> Result<Arc<Channel>, ConfigError> {
+        let origin = if entry.from_original { Origin::Original } else { Origin::Stored };
+        let current = |built: &&Built| built.config == entry.config && built.origin == origin;
+        if let Some(built) = self.0.built.read().get(&entry.key).filter(current) {
             return built.channel.clone();
         }
-        let text = record.config.as_deref().unwrap_or("{}");
+        let text = entry.config.as_deref().unwrap_or("{}");
         let config = serde_json::from_str(text).unwrap_or_else(|_| Value::from(text));
-        let channel = build(&self.0.registry, self.settings(), &record.key, &config, origin).map(Arc::new);
+        let channel = build(&self.0.registry, self.settings(), &entry.key, &config, origin).map(Arc::new);
         for warning in channel.iter().flat_map(|channel| &channel.warnings) {
-            tracing::warn!(channel = ?record.key.to_string(), "stored configuration: {warning}, passed over");
+            tracing::warn!(channel = ?entry.key.to_string(), "stored configuration: {warning}, passed over");
         }
         let mut built = self.0.built.write();
         // Readers can ask for any number of channels that do not exist.
         if built.len() >= 2 * self.settings().limits.channels {
             built.retain(|_, built| built.config.is_some());
         }
-        built.insert(record.key.clone(), Built { config: record.config.clone(), origin, channel: channel.clone() });
+        built.insert(entry.key.clone(), Built { config: entry.config.clone(), origin, channel: channel.clone() });
         channel
     }
 

@@ -34,4 +34,4 @@ pub use period::Period;
 pub use position::{PartitionId, Position, TopicId};
 pub use sample::{BOOKKEEPING_FIELD, Refusal, Sample, read_limits, time_id, time_of_id};
 pub use slice_id::SliceId;
-pub use topic::TopicName;
+pub use topic::{TopicName, TopicNames};

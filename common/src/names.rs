@@ -1,9 +1,10 @@
-//! Names of feeds, channels and pools. Holding one proves that MongoDB and Kafka accept it.
+//! Names of feeds, channels and pools. Holding one proves that MongoDB accepts it, escaped if need be.
 
 use std::fmt;
 use std::sync::Arc;
 
 use hvdf_runtime::{ApiError, ErrorKind};
+use percent_encoding::percent_decode_str;
 
 /// Why a name cannot be used.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -21,7 +22,7 @@ impl From<NameError> for ApiError {
 pub struct FeedName(Arc<str>);
 
 impl FeedName {
-    /// Checks a name. [`Context::key`](crate::Context::key) also refuses the database of hvdf's own records.
+    /// Checks a name. [`Context::key`](crate::Context::key) also refuses the metadata database.
     pub fn new(name: &str) -> Result<Self, NameError> {
         check_plain("feed", name)?;
         if ["admin", "local", "config"].iter().any(|reserved| name.eq_ignore_ascii_case(reserved)) {
@@ -31,7 +32,7 @@ impl FeedName {
     }
 }
 
-/// A channel's name: any text that MongoDB allows in a collection's.
+/// A channel's name: nearly any text.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ChannelName(Arc<str>);
 
@@ -40,16 +41,42 @@ impl ChannelName {
     pub const MAX_BYTES: usize = 160;
 
     pub fn new(name: &str) -> Result<Self, NameError> {
-        if name.is_empty() || name.len() > Self::MAX_BYTES {
-            let (max, length) = (Self::MAX_BYTES, name.len());
-            return Err(NameError(format!("channel: a name has 1 to {max} bytes, and this one has {length}")));
+        let max = Self::MAX_BYTES;
+        if name.is_empty() || name.len() > max {
+            return Err(NameError(format!("channel: a name has 1 to {max} bytes, and this one has {}", name.len())));
         }
-        if name.contains(['$', '\0']) || name.starts_with("system.") || name.starts_with('.') {
-            return Err(NameError(format!(
-                "channel {name:?}: MongoDB allows no `$` or NUL in a name, and no `.` or `system.` at its start"
-            )));
+        if name.contains('\0') {
+            return Err(NameError(format!("channel {name:?}: a name cannot hold NUL")));
         }
-        Ok(Self(name.into()))
+        if matches!(name, "." | "..") {
+            return Err(NameError(format!("channel {name:?}: HTTP clients remove this name from a URL's path")));
+        }
+        let channel = Self(name.into());
+        match channel.escaped() {
+            Some(escaped) if escaped.len() > max => Err(NameError(format!(
+                "channel {name:?}: a name has at most {max} bytes, and escaped for MongoDB this one has {}",
+                escaped.len()
+            ))),
+            _ => Ok(channel),
+        }
+    }
+
+    /// The name with percent escapes, if MongoDB forbids it in a collection's name: for a `$` anywhere, or for `.` or
+    /// `system.` at its start. `None` for every other name.
+    pub(crate) fn escaped(&self) -> Option<String> {
+        let name = self.as_str();
+        let has_reserved_start = name.starts_with('.') || name.starts_with("system.");
+        if !has_reserved_start && !name.contains('$') {
+            return None;
+        }
+        let escaped = name.replace('%', "%25").replace('$', "%24");
+        Some(if has_reserved_start { escaped.replacen('.', "%2E", 1) } else { escaped })
+    }
+
+    /// The name whose [`escaped`](Self::escaped) form is exactly this text.
+    pub(crate) fn from_escaped(escaped: &str) -> Option<Self> {
+        let channel = Self::new(&percent_decode_str(escaped).decode_utf8().ok()?).ok()?;
+        (channel.escaped()? == escaped).then_some(channel)
     }
 }
 
@@ -120,10 +147,13 @@ impl ChannelKey {
         Self::new(feed, channel)
     }
 
-    /// The start of the `_id` of each record that hvdf keeps for this channel. No name holds a `$`, so no channel's
-    /// prefix starts another's.
+    /// The start of the `_id` of each of this channel's metadata documents: `feed/channel$`, or `feed$escaped$`. Neither
+    /// form has any other `$`, and a feed has no `/`, so no channel's prefix starts another's.
     pub(crate) fn id_prefix(&self) -> String {
-        format!("{self}$")
+        match self.channel.escaped() {
+            None => format!("{self}$"),
+            Some(escaped) => format!("{}${escaped}$", self.feed),
+        }
     }
 }
 
@@ -158,12 +188,22 @@ mod tests {
     }
 
     #[test]
-    fn channels_are_whatever_mongodb_allows() {
-        for name in ["BRK.B", "^GSPC", "température", "a/b", "a b"] {
+    fn a_channel_is_nearly_any_text() {
+        for name in ["BRK.B", "^GSPC", "température", "a/b", "a b", "$/kWh", "system.x", ".x", &"x".repeat(160)] {
             assert_eq!(ChannelKey::parse(&format!("f/{name}")).unwrap().channel.as_str(), name);
         }
-        for name in ["", "a$b", "a\0", "system.x", ".x", &"x".repeat(161)] {
+        for name in ["", "a\0", ".", "..", &"x".repeat(161), &format!("${}", "x".repeat(158))] {
             assert!(ChannelName::new(name).is_err(), "{name}");
+        }
+    }
+
+    #[test]
+    fn no_id_prefix_starts_another() {
+        let names = ["a", "a$", "a$b", "a%24", "a%24$", "$", "$$", ".a", "%2Ea", "system.a", "/a$"];
+        let prefixes = names.map(|name| ChannelKey::new("f", name).unwrap().id_prefix());
+        assert_eq!(prefixes[..2], ["f/a$", "f$a%24$"]);
+        for prefix in &prefixes {
+            assert_eq!(prefixes.iter().filter(|other| other.starts_with(prefix)).count(), 1, "{prefix}");
         }
     }
 }

@@ -1,7 +1,11 @@
-//! A channel's topic, `{prefix}.{feed}.{channel}`. Each channel has one topic and each topic at most one channel.
+//! A channel's topic, `{prefix}.{feed}.{channel}`. Each topic belongs to at most one channel.
 //!
 //! A run of bytes that Kafka forbids is written `--`, the bytes in upper-case hex, `-`: `^GSPC` is `--5E-GSPC`. A name
 //! that would be misread as holding such a run has its hyphens escaped too.
+//!
+//! Kafka refuses a topic whose name differs from another's only in `.` and `_`. The channel that comes second gets its
+//! *fallback name*: the prefix, a dot, and `feed/channel` with all but letters and digits escaped. That has neither `.`
+//! nor `_` after the prefix, so it collides with no other channel's name of either kind.
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,6 +18,7 @@ const KAFKA_MAX_CHARS: usize = 249;
 pub struct TopicName(Arc<str>);
 
 impl TopicName {
+    /// A channel's usual name.
     pub fn of(prefix: &str, key: &ChannelKey) -> Result<Self, NameError> {
         let name = format!("{prefix}.{}.{}", key.feed, escape(key.channel.as_str()));
         if name.len() > KAFKA_MAX_CHARS {
@@ -26,21 +31,55 @@ impl TopicName {
         Ok(Self(name.into()))
     }
 
-    /// The channel whose topic this is. `None` where it lies outside the prefix.
+    /// A channel's fallback name. `None` where it would be too long for Kafka.
+    pub fn fallback_of(prefix: &str, key: &ChannelKey) -> Option<Self> {
+        let name = format!("{prefix}.{}", escape_for_fallback(&key.to_string()));
+        (name.len() <= KAFKA_MAX_CHARS).then(|| Self(name.into()))
+    }
+
+    /// A name that came from Kafka, and so is valid.
+    pub fn assigned(topic: &str) -> Self {
+        Self(topic.into())
+    }
+
+    /// The channel whose topic this is, by either of its names. `None` where it lies outside the prefix.
     pub fn channel_of(prefix: &str, topic: &str) -> Option<Result<ChannelKey, NameError>> {
         let rest = topic.strip_prefix(prefix)?.strip_prefix('.')?;
-        let parts = rest.split_once('.').and_then(|(feed, escaped)| {
-            let channel = unescape(escaped).filter(|channel| escape(channel) == escaped)?;
-            Some((feed, channel))
-        });
-        Some(match parts {
-            Some((feed, channel)) => ChannelKey::new(feed, &channel),
-            None => Err(NameError(format!("topic {topic:?} is not of the form {prefix}.FEED.CHANNEL"))),
-        })
+        let key = match rest.split_once('.') {
+            Some((feed, escaped)) => unescape(escaped, is_plain)
+                .filter(|channel| escape(channel) == escaped)
+                .map(|channel| ChannelKey::new(feed, &channel)),
+            None => unescape(rest, is_alphanumeric)
+                .filter(|key| key.contains('/') && escape_for_fallback(key) == rest)
+                .map(|key| ChannelKey::parse(&key)),
+        };
+        Some(key.unwrap_or_else(|| Err(NameError(format!("topic {topic:?} is not of the form {prefix}.FEED.CHANNEL")))))
+    }
+
+    /// Whether Kafka allows only one of these two different names.
+    pub fn collides_with(&self, other: &Self) -> bool {
+        self != other && self.0.replace('_', ".") == other.0.replace('_', ".")
     }
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+/// The names that a channel's topic can have.
+#[derive(Debug, Clone)]
+pub struct TopicNames {
+    pub usual: TopicName,
+    pub fallback: Option<TopicName>,
+}
+
+impl TopicNames {
+    /// The channel's topic is the first of these that exists.
+    ///
+    /// The fallback comes first: once the colliding topic is deleted, any producer can make a topic of the usual name,
+    /// and that must not take the place of the one that has the channel's records.
+    pub fn by_precedence(&self) -> impl Iterator<Item = &TopicName> {
+        self.fallback.iter().chain([&self.usual])
     }
 }
 
@@ -50,10 +89,21 @@ impl fmt::Display for TopicName {
     }
 }
 
+fn is_alphanumeric(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric()
+}
+
+fn is_plain(byte: u8) -> bool {
+    is_alphanumeric(byte) || byte == b'.' || byte == b'_'
+}
+
 fn escape(channel: &str) -> String {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'.' || byte == b'_';
-    let escaped = escape_all_but(channel, |byte| plain(byte) || byte == b'-');
-    if unescape(&escaped).as_deref() == Some(channel) { escaped } else { escape_all_but(channel, plain) }
+    let escaped = escape_all_but(channel, |byte| is_plain(byte) || byte == b'-');
+    if unescape(&escaped, is_plain).as_deref() == Some(channel) { escaped } else { escape_all_but(channel, is_plain) }
+}
+
+fn escape_for_fallback(key: &str) -> String {
+    escape_all_but(key, is_alphanumeric)
 }
 
 fn escape_all_but(channel: &str, stands: impl Fn(u8) -> bool) -> String {
@@ -68,11 +118,11 @@ fn escape_all_but(channel: &str, stands: impl Fn(u8) -> bool) -> String {
     escaped
 }
 
-fn unescape(escaped: &str) -> Option<String> {
+fn unescape(escaped: &str, stands: fn(u8) -> bool) -> Option<String> {
     let mut bytes = Vec::with_capacity(escaped.len());
     let mut rest = escaped.as_bytes();
     while let Some((first, after)) = rest.split_first() {
-        rest = match leading_run(rest) {
+        rest = match leading_run(rest, stands) {
             Some((run, after_run)) => {
                 bytes.extend(run);
                 after_run
@@ -87,13 +137,12 @@ fn unescape(escaped: &str) -> Option<String> {
 }
 
 /// A run counts only if it holds nothing that could have stood as it is, so that `a--42-b` is an ordinary name.
-fn leading_run(text: &[u8]) -> Option<(Vec<u8>, &[u8])> {
+fn leading_run(text: &[u8], stands: fn(u8) -> bool) -> Option<(Vec<u8>, &[u8])> {
     let inner = text.strip_prefix(b"--")?;
     let digits = inner.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'A'..=b'F')).count();
     let after = inner[digits..].strip_prefix(b"-")?;
     let run = hex::decode(&inner[..digits]).ok()?;
-    let forbidden = |byte: &u8| !byte.is_ascii_alphanumeric() && !matches!(byte, b'.' | b'_');
-    (!run.is_empty() && run.iter().all(forbidden)).then_some((run, after))
+    (!run.is_empty() && !run.iter().copied().any(stands)).then_some((run, after))
 }
 
 #[cfg(test)]
@@ -123,9 +172,22 @@ mod tests {
     }
 
     #[test]
+    fn names_that_collide_have_fallbacks_that_do_not() {
+        let keys = ["a/b.c_d", "a/b_c.d", "a_b/c.d", "a_b_c/d"].map(|key| ChannelKey::parse(key).unwrap());
+        let usual = keys.each_ref().map(|key| TopicName::of("hvdf", key).unwrap());
+        let fallbacks = keys.each_ref().map(|key| TopicName::fallback_of("hvdf", key).unwrap());
+        assert!(usual[1..].iter().all(|name| name.collides_with(&usual[0])));
+        assert_eq!(fallbacks[0].as_str(), "hvdf.a--2F-b--2E-c--5F-d");
+        for (key, fallback) in keys.iter().zip(&fallbacks) {
+            assert!(!usual.iter().chain(&fallbacks).any(|other| other.collides_with(fallback)));
+            assert_eq!(&TopicName::channel_of("hvdf", fallback.as_str()).unwrap().unwrap(), key);
+        }
+    }
+
+    #[test]
     fn foreign_and_malformed_topics_are_no_channel() {
         assert!(TopicName::channel_of("hvdf", "hvdf2.f.c").is_none());
-        for name in ["hvdf.f", "hvdf.admin.c", "hvdf.f.--5E---5E-", "hvdf.f.--FF-"] {
+        for name in ["hvdf.f", "hvdf.admin.c", "hvdf.f.--5E---5E-", "hvdf.f.--FF-", "hvdf.f--2F-a_b"] {
             assert!(TopicName::channel_of("hvdf", name).unwrap().is_err(), "{name}");
         }
     }

@@ -7,11 +7,14 @@ const MAX_PARTITIONS: u32 = 1024;
 
 /// What a channel asks of its topic. What it leaves out comes from the `kafka` settings.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
-#[serde(expecting = r#"{"partitions": …, "retention": …}"#)]
+#[serde(expecting = r#"{"partitions": …, "retention": …, "keep_until_stored": …}"#)]
 #[non_exhaustive]
 pub struct TopicOptions {
     pub partitions: Option<u32>,
     pub retention: Option<Period>,
+    /// Kafka removes nothing by itself. Writers delete the records that are stored and older than the retention.
+    #[serde(default)]
+    pub keep_until_stored: bool,
 }
 
 impl TopicOptions {

@@ -1,76 +1,66 @@
 //! Kafka clients, set up so that the promise holds. librdkafka's defaults would break it.
 
+mod client_config;
+mod description;
+mod failure;
 mod inspector;
 mod native;
+mod oauth;
+mod topic_config;
 
-use hvdf_runtime::settings::Settings;
+use std::error::Error;
+
 use rdkafka::ClientConfig;
-use rdkafka::client::ClientContext;
+use rdkafka::admin::AdminClient;
+use rdkafka::client::{ClientContext, OAuthToken};
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::KafkaError;
 
-pub use inspector::{Committed, Inspector, TopicInfo, TopicPartition};
-pub use native::{Fetched, FetchedRecord, Fetcher, Waker};
+pub use client_config::{consumer_config, max_record_bytes, producer_config};
+pub use description::{Description, Descriptions, TopicInfo};
+pub use failure::{KafkaFailure, missing_group_acl, missing_topic_acl};
+pub use inspector::{Committed, Inspector, TopicPartition};
+pub use native::fetcher::{Fetched, FetchedRecord, Fetcher, Waker};
+pub use topic_config::TopicConfig;
+
+use crate::Outage;
 
 /// The metadata of a commit that a writer made. A commit without it is an operator's reset.
 pub const COMMIT_MARKER: &str = "hvdf";
+/// How many replicas a new topic gets without `kafka.replication`, if that many brokers are up.
+pub const DEFAULT_REPLICAS: usize = 3;
 
-/// Properties that only one kind of client knows, and that the other would warn of.
-const CONSUMER_ONLY: [&str; 8] =
-    ["session.", "heartbeat.", "max.poll.", "fetch.", "queued.", "group.", "max.partition.", "check.crcs"];
-const PRODUCER_ONLY: [&str; 8] =
-    ["linger.", "batch.", "compression.", "queue.buffering.", "message.timeout", "delivery.", "request.", "retries"];
-
-/// The largest record that a topic of ours takes: the largest sample, with room for its envelope.
-pub fn max_record_bytes(settings: &Settings) -> usize {
-    settings.limits.sample_bytes + (1 << 20)
-}
-
-/// A producer whose acknowledgement means that every in-sync replica has the record, once. `tuning` yields to the
-/// user's `kafka.properties`.
-pub fn producer_config(settings: &Settings, tuning: &[(&str, &str)]) -> ClientConfig {
-    let mut config = ClientConfig::new();
-    config.set("message.max.bytes", max_record_bytes(settings).to_string());
-    apply(&mut config, settings, tuning, &CONSUMER_ONLY);
-    config.set("acks", "all").set("enable.idempotence", "true").set("partitioner", "murmur2_random");
-    config
-}
-
-/// A consumer that never moves or commits an offset by itself, and never sees an aborted transaction.
-pub fn consumer_config(settings: &Settings, group: &str, tuning: &[(&str, &str)]) -> ClientConfig {
-    let mut config = ClientConfig::new();
-    apply(&mut config, settings, tuning, &PRODUCER_ONLY);
-    config.set("group.id", group).set("isolation.level", "read_committed").set("auto.offset.reset", "error");
-    config.set("enable.auto.commit", "false").set("enable.auto.offset.store", "false");
-    config
-}
-
-fn apply(config: &mut ClientConfig, settings: &Settings, tuning: &[(&str, &str)], foreign: &[&str]) {
-    // Started this way, OpenSSL does not free itself at exit, under librdkafka's threads that still draw on it.
-    openssl_sys::init();
-    let shared = [("client.id", "hvdf"), ("reconnect.backoff.max.ms", "1000"), ("socket.nagle.disable", "true")];
-    let own = settings.kafka.properties.iter().map(|(name, value)| (name.as_str(), value.as_str()));
-    let own = own.filter(|(name, _)| !foreign.iter().any(|prefix| name.starts_with(prefix)));
-    for (name, value) in shared.into_iter().chain(tuning.iter().copied()).chain(own) {
-        config.set(name, value);
+/// An admin client, from a [`producer_config`]. Keep it for a few requests only: nothing reads its events, so they pile
+/// up, and a token from `kafka.oauth_token_file` is never renewed.
+pub fn admin_client(config: &ClientConfig) -> Result<AdminClient<QuietContext>, Outage> {
+    let client: AdminClient<_> = config.clone().set("enable.idempotence", "false").create_with_context(QuietContext)?;
+    if let Some(token) = config.get(oauth::CONFIG_PROPERTY).and_then(oauth::read_token_if_from_file) {
+        native::set_token(client.inner(), token).map_err(|reason| Outage::new(format!("Kafka: {reason}")))?;
     }
-    config.set("bootstrap.servers", &settings.kafka.brokers).set("allow.auto.create.topics", "false");
-    config.set_log_level(RDKafkaLogLevel::Warning);
+    Ok(client)
 }
 
-/// Logs librdkafka's own messages at debug level. They repeat for each broker and attempt, and whoever is held up by
-/// their cause reports it once.
+/// Reads the token file when librdkafka asks, and logs librdkafka's own messages at debug level. They repeat for each
+/// broker and attempt, and whoever is held up by their cause reports it once.
+///
+/// Any other context must pass `log` and `generate_oauth_token` on to this one.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct QuietContext;
 
 impl ClientContext for QuietContext {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
     fn log(&self, _level: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!(target: "librdkafka", "{facility}: {message}");
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!(target: "librdkafka", "{error}: {reason}");
+    }
+
+    fn generate_oauth_token(&self, config: Option<&str>) -> Result<OAuthToken, Box<dyn Error>> {
+        Ok(oauth::read_token(config.unwrap_or_default())?)
     }
 }
 

@@ -11,8 +11,8 @@ use hvdf_runtime::{ApiError, ErrorKind};
 
 use crate::Ingest;
 
-const FIRST_LOAD_PATIENCE: Duration = Duration::from_secs(3);
-const RELOAD_PATIENCE: Duration = Duration::from_millis(500);
+const FIRST_LOAD_TIMEOUT: Duration = Duration::from_secs(3);
+const RELOAD_TIMEOUT: Duration = Duration::from_millis(500);
 
 impl Ingest {
     /// A channel that takes writes now.
@@ -27,13 +27,13 @@ impl Ingest {
         if let Ok(permit) = self.reloads.clone().try_acquire_owned() {
             let (catalog, key) = (catalog.clone(), key.clone());
             let reload = tokio::spawn(async move { (catalog.reload(&key).await, permit) });
-            tokio::time::timeout(RELOAD_PATIENCE, reload).await.ok();
+            tokio::time::timeout(RELOAD_TIMEOUT, reload).await.ok();
         }
         self.channel_in_memory(key)
     }
 
     pub(crate) async fn await_catalog(&self) -> Result<(), ApiError> {
-        let loaded = tokio::time::timeout(FIRST_LOAD_PATIENCE, self.context.catalog().loaded()).await;
+        let loaded = tokio::time::timeout(FIRST_LOAD_TIMEOUT, self.context.catalog().loaded()).await;
         let message = "MongoDB has not been reached since the start, so the channels' configurations are unknown";
         loaded.map_err(|_| ApiError::new(ErrorKind::CannotConnect, message))
     }
@@ -45,21 +45,21 @@ impl Ingest {
 
     fn channel_in_memory(&self, key: &ChannelKey) -> Result<Arc<Channel>, ApiError> {
         match self.context.catalog().get(key) {
-            Some(record) => self.channel_of(&record),
+            Some(entry) => self.channel_of(&entry),
             None => self.channel_of(&CatalogEntry::blank(key.clone())),
         }
     }
 
-    fn channel_of(&self, record: &CatalogEntry) -> Result<Arc<Channel>, ApiError> {
-        let key = &record.key;
-        refuse_if_marked(record)?;
-        if record.config.is_none() && !self.context.settings().services.channel_service.allow_unconfigured_channels {
+    fn channel_of(&self, entry: &CatalogEntry) -> Result<Arc<Channel>, ApiError> {
+        let key = &entry.key;
+        refuse_if_marked(entry)?;
+        if entry.config.is_none() && !self.context.settings().services.channel_service.allow_unconfigured_channels {
             let message = format!(
                 "channel {key}: it has no configuration, and allow_unconfigured_channels is false; PUT one first"
             );
             return Err(ApiError::new(ErrorKind::NotFound, message));
         }
-        self.context.channel(record).map_err(|error| {
+        self.context.channel(entry).map_err(|error| {
             let mut messages = vec![format!("channel {key}: this process cannot use its stored configuration")];
             messages.extend(error.messages());
             ApiError::many(ApiError::from(error).kind(), messages)
@@ -67,25 +67,25 @@ impl Ingest {
     }
 }
 
-pub(crate) fn refuse_if_marked(record: &CatalogEntry) -> Result<(), ApiError> {
-    let (kind, state) = match record {
+pub(crate) fn refuse_if_marked(entry: &CatalogEntry) -> Result<(), ApiError> {
+    let (kind, state) = match entry {
         CatalogEntry { deleting: false, .. } => return Ok(()),
         CatalogEntry { resizing: true, .. } => (ErrorKind::Overloaded, "its number of partitions is being changed"),
         _ => (ErrorKind::Conflict, "it is being deleted, and can be used again after that"),
     };
-    Err(ApiError::new(kind, format!("channel {}: {state}", record.key)))
+    Err(ApiError::new(kind, format!("channel {}: {state}", entry.key)).temporary())
 }
 
 /// Builds every configured channel, so that no first request pays for it and faults show at the start.
 pub(crate) async fn preload(context: Context) {
     context.catalog().loaded().await;
     let build_all = move || {
-        let records = context.catalog().all();
-        let configured: Vec<_> = records.iter().filter(|record| record.config.is_some()).collect();
-        for record in &configured {
-            let faults = context.channel(record).map_or_else(|error| error.messages(), |built| built.unbuilt.clone());
+        let entries = context.catalog().all();
+        let configured: Vec<_> = entries.iter().filter(|entry| entry.config.is_some()).collect();
+        for entry in &configured {
+            let faults = context.channel(entry).map_or_else(|error| error.messages(), |built| built.unbuilt.clone());
             for fault in faults {
-                tracing::warn!(channel = ?record.key.to_string(), "stored configuration: {fault}");
+                tracing::warn!(channel = ?entry.key.to_string(), "stored configuration: {fault}");
             }
         }
         tracing::info!(channels = configured.len(), "preloaded the configured channels");

@@ -1,5 +1,5 @@
-//! Replaces a channel's configuration. Its layout changes only while it has no data: the record is unpinned before the
-//! last look, and saved by compare-and-set after it, so a writer that stores in between makes the save fail.
+//! Replaces a channel's configuration. Its layout changes only while it has no data: the catalog entry is unpinned
+//! before the last look for data, and saved by compare-and-set after it, so a writer that stores in between makes the save fail.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,6 @@ use hvdf_runtime::{ApiError, ErrorKind};
 use crate::Ingest;
 use crate::channels::refuse_if_marked;
 use crate::publish::within_kafka_time;
-use crate::topics::Retention;
 
 const MAX_ATTEMPTS: u64 = 20;
 
@@ -27,16 +26,18 @@ impl Ingest {
             if self.context.catalog().get(key).is_some_and(|known| known.deleting) {
                 self.context.catalog().reload(key).await?;
             }
-            let Some(mut record) = self.make_way(before.clone(), &channel).await? else { continue };
-            (record.config, record.from_original) = (Some(channel.config.to_string().into()), false);
-            let Some(mut saved) = mongo.save_channel(&record).await? else {
+            let Some(mut entry) = self.prepare_for_config(before.clone(), &channel).await? else { continue };
+            entry.config = Some(channel.config.to_string().into());
+            entry.from_original = false;
+            let Some(mut saved) = mongo.save_channel(&entry).await? else {
                 tokio::time::sleep(Duration::from_millis(rand::random_range(0..10 * attempt))).await;
                 continue;
             };
             // Of two requests that close a cycle between them, at least one sees the other's half now.
             let checked = self.check_cycles(&channel).await;
             if checked.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidConfiguration) {
-                (saved.config, saved.from_original) = (before.config.clone(), before.from_original);
+                saved.config = before.config;
+                saved.from_original = before.from_original;
                 mongo.save_channel(&saved).await?;
             }
             self.context.catalog().reload(key).await?;
@@ -45,11 +46,15 @@ impl Ingest {
         Err(Outage::new(format!("channel {key}: others keep changing it")).into())
     }
 
-    /// Readies the topic and the record for `new`, and answers the record to save it on. `None` asks for another attempt.
-    async fn make_way(&self, record: CatalogEntry, new: &Arc<Channel>) -> Result<Option<CatalogEntry>, ApiError> {
-        refuse_if_marked(&record)?;
+    /// Readies the topic and the entry for `new`, and answers the entry to save it on. `None` asks for another attempt.
+    async fn prepare_for_config(
+        &self,
+        entry: CatalogEntry,
+        new: &Arc<Channel>,
+    ) -> Result<Option<CatalogEntry>, ApiError> {
+        refuse_if_marked(&entry)?;
         // Of a configuration that cannot be built the layout is unknown, and replacing it is the only way to mend it.
-        let old = self.context.channel(&record).ok();
+        let old = self.context.channel(&entry).ok();
         let mut changes = old.as_deref().map(|old| layout_changes(old, new)).unwrap_or_default();
         let topic = self.topics.describe(&new.key).await?;
         let wanted = self.wanted_partitions(old.as_deref(), new);
@@ -58,20 +63,23 @@ impl Ingest {
             changes.push(format!("topic.partitions: cannot change from {} to {wanted}", info.partitions));
         }
         self.refuse_if_occupied(new, &changes).await?;
-        let record = match to_resize {
-            Some(topic) => self.resize(record, new, topic).await?,
-            None if record.pinned && !changes.is_empty() => self.unpin(record, new, &changes).await?,
-            None => Some(record),
+        let entry = match to_resize {
+            Some(topic) => self.resize(entry, new, topic).await?,
+            None if entry.pinned && !changes.is_empty() => self.unpin(entry, new, &changes).await?,
+            None => Some(entry),
         };
         let opened = within_kafka_time(self.topics.open(new, Duration::ZERO)).await?;
         // Somebody else may have made the topic first.
         if wanted.is_some_and(|wanted| wanted != opened.info.partitions) {
             return Ok(None);
         }
-        if record.is_some() && old.iter().chain([new]).any(|channel| channel.topic.retention.is_some()) {
-            self.topics.admin.configure(&opened.name, new, Retention::Replace).await?;
+        self.topics.backlogs.check_may_measure(&opened).await?;
+        let sets_retention =
+            |channel: &Arc<Channel>| channel.topic.retention.is_some() || channel.topic.keep_until_stored;
+        if entry.is_some() && old.iter().chain([new]).any(sets_retention) {
+            self.topics.admin.replace_retention(&opened.name, new).await?;
         }
-        Ok(record)
+        Ok(entry)
     }
 
     /// `None` where the configuration asks for no other number than before, which leaves the topic as it is.
@@ -82,12 +90,12 @@ impl Ingest {
 
     async fn unpin(
         &self,
-        mut record: CatalogEntry,
+        mut entry: CatalogEntry,
         new: &Channel,
         changes: &[String],
     ) -> Result<Option<CatalogEntry>, ApiError> {
-        record.pinned = false;
-        let unpinned = self.context.mongo().save_channel(&record).await?;
+        entry.pinned = false;
+        let unpinned = self.context.mongo().save_channel(&entry).await?;
         self.refuse_if_occupied(new, changes).await?;
         Ok(unpinned)
     }

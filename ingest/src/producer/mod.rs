@@ -1,30 +1,33 @@
 //! The Kafka producer. Handing it a record never waits, so a request's records go in all together or not at all.
 
-mod lane;
-mod parcel;
+mod packing;
+mod queue;
 
+use std::error::Error;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hvdf_common::kafka::{QuietContext, producer_config};
+use hvdf_common::kafka::{QuietContext, missing_topic_acl, producer_config};
 use hvdf_common::{Outage, TopicName};
 use hvdf_runtime::Settings;
 use parking_lot::RwLock;
 use rdkafka::ClientConfig;
-use rdkafka::client::ClientContext;
+use rdkafka::client::{ClientContext, OAuthToken};
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::message::{BorrowedHeaders, DeliveryResult, Message};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, ProducerContext};
 
-use self::lane::Lane;
-pub(crate) use self::parcel::{Content, Kind, RECORD_BYTES, Receipt, Undelivered};
-use self::parcel::{Parcel, Ticket};
-use crate::budget::Room;
+pub(crate) use self::packing::{Content, Kind, RECORD_BYTES, Receipt, Undelivered};
+use self::packing::{PackedRecord, Waiter};
+use self::queue::PartitionQueue;
+use crate::memory::MemoryPermit;
 
+/// There is no compression: with `lz4` on one machine, ingest was slower and Kafka no faster.
 const TUNING: [(&str, &str); 9] = [
-    // The lanes do the gathering. librdkafka would round any wait up to a millisecond.
+    // The partitions' queues do the gathering. librdkafka would round any wait up to a millisecond.
     ("linger.ms", "0"),
     // A larger record is sent from where it lies, without a second copy.
     ("message.copy.max.bytes", "4096"),
@@ -34,7 +37,7 @@ const TUNING: [(&str, &str); 9] = [
     ("retry.backoff.max.ms", "500"),
     ("topic.metadata.refresh.fast.interval.ms", "20"),
     ("topic.metadata.propagation.max.ms", "3000"),
-    // The budget is the bound: a full queue would refuse a request halfway.
+    // The memory for requests is the bound: a full queue would refuse a request halfway.
     ("queue.buffering.max.messages", "2147483647"),
     ("queue.buffering.max.kbytes", "2147483647"),
 ];
@@ -50,21 +53,21 @@ pub(crate) struct Producer {
 }
 
 /// A partition that records are sent to.
-pub(crate) struct Target {
+pub(crate) struct Partition {
     topic: TopicName,
-    partition: i32,
-    lane: Lane<(Content, Ticket)>,
+    number: i32,
+    queue: PartitionQueue<(Content, Waiter)>,
 }
 
 /// A record that librdkafka has.
-struct Sent {
-    target: Arc<Target>,
-    tickets: Vec<Ticket>,
+struct InFlight {
+    partition: Arc<Partition>,
+    waiters: Vec<Waiter>,
 }
 
-impl Target {
-    pub(crate) fn new(topic: &TopicName, partition: i32) -> Arc<Self> {
-        Arc::new(Self { topic: topic.clone(), partition, lane: Lane::new() })
+impl Partition {
+    pub(crate) fn new(topic: &TopicName, number: i32) -> Arc<Self> {
+        Arc::new(Self { topic: topic.clone(), number, queue: PartitionQueue::new() })
     }
 }
 
@@ -75,25 +78,30 @@ impl Producer {
         Ok(producer)
     }
 
-    pub(crate) fn send(self: &Arc<Self>, target: &Arc<Target>, content: Content, room: &Arc<Room>) -> Receipt {
-        let (ticket, receipt) = Ticket::new(&content, room.clone());
-        if target.lane.offer((content, ticket), |items| self.hand_over(target, items)) {
-            let (producer, target) = (self.clone(), target.clone());
-            tokio::spawn(async move { target.lane.gather(|items| producer.hand_over(&target, items)).await });
+    pub(crate) fn send(
+        self: &Arc<Self>,
+        partition: &Arc<Partition>,
+        content: Content,
+        memory: &Arc<MemoryPermit>,
+    ) -> Receipt {
+        let (waiter, receipt) = Waiter::new(&content, memory.clone());
+        if partition.queue.offer((content, waiter), |items| self.hand_over(partition, items)) {
+            let (producer, partition) = (self.clone(), partition.clone());
+            tokio::spawn(async move { partition.queue.gather(|items| producer.hand_over(&partition, items)).await });
         }
         receipt
     }
 
     /// Answers how many records librdkafka took. The receipts of any other have the reason.
-    fn hand_over(&self, target: &Arc<Target>, items: Vec<(Content, Ticket)>) -> usize {
-        parcel::pack(items).map(|parcel| usize::from(self.enqueue(target, parcel))).sum()
+    fn hand_over(&self, partition: &Arc<Partition>, items: Vec<(Content, Waiter)>) -> usize {
+        packing::pack(items).map(|packed| usize::from(self.enqueue(partition, packed))).sum()
     }
 
-    fn enqueue(&self, target: &Arc<Target>, Parcel { content, tickets }: Parcel) -> bool {
-        let sent = Box::new(Sent { target: target.clone(), tickets });
-        let record = BaseRecord::<(), [u8], _>::with_opaque_to(target.topic.as_str(), sent);
+    fn enqueue(&self, partition: &Arc<Partition>, PackedRecord { content, waiters }: PackedRecord) -> bool {
+        let in_flight = Box::new(InFlight { partition: partition.clone(), waiters });
+        let record = BaseRecord::<(), [u8], _>::with_opaque_to(partition.topic.as_str(), in_flight);
         let mut record =
-            record.partition(target.partition).payload(&content.value).headers(content.kind.into_headers());
+            record.partition(partition.number).payload(&content.value).headers(content.kind.into_headers());
         let outage = loop {
             let client = match self.client() {
                 Ok(client) => client,
@@ -101,13 +109,15 @@ impl Producer {
             };
             let Err((error, returned)) = client.send(record) else { return true };
             record = returned;
-            let Some((_, reason)) = client.client().fatal_error() else { break error.into() };
+            let Some((_, reason)) = client.client().fatal_error() else {
+                break client.context().explain(&error, &partition.topic);
+            };
             tracing::warn!("the Kafka producer has failed, and is replaced: {reason}");
             self.client.write().take_if(|current| Arc::ptr_eq(current, &client));
         };
         let content =
             record.headers.map(|headers| Content { value: content.value.clone(), kind: Kind::Record(headers) });
-        parcel::fail(record.delivery_opaque.tickets, &outage, content);
+        packing::fail(record.delivery_opaque.waiters, Undelivered { outage, is_invalid: false, content });
         false
     }
 
@@ -134,7 +144,7 @@ impl Producer {
         if let Some(client) = &*current {
             return Ok(client.clone());
         }
-        let client: Arc<Client> = Arc::new(self.config.create_with_context(Reports)?);
+        let client: Arc<Client> = Arc::new(self.config.create_with_context(Reports::default())?);
         let polled = client.clone();
         let serve = move || {
             while Arc::strong_count(&polled) > 1 || polled.in_flight_count() > 0 {
@@ -147,39 +157,74 @@ impl Producer {
     }
 }
 
-struct Reports;
+#[derive(Default)]
+struct Reports {
+    /// Kafka gives no producer id to a client that may write to no topic. That is fatal, and the records that are then
+    /// purged do not say why.
+    is_denied_an_id: AtomicBool,
+}
+
+impl Reports {
+    fn explain(&self, error: &KafkaError, topic: &TopicName) -> Outage {
+        let code = error.rdkafka_error_code();
+        let is_denied = matches!(code, Some(Code::TopicAuthorizationFailed | Code::ClusterAuthorizationFailed));
+        if is_denied || self.is_denied_an_id.load(Ordering::Relaxed) {
+            return Outage::new(format!("Kafka: {}", missing_topic_acl("Write", topic)));
+        }
+        error.clone().into()
+    }
+}
 
 impl ClientContext for Reports {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         QuietContext.log(level, facility, message);
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
+        if error.rdkafka_error_code() == Some(Code::ClusterAuthorizationFailed) {
+            self.is_denied_an_id.store(true, Ordering::Relaxed);
+        }
         QuietContext.error(error, reason);
+    }
+
+    fn generate_oauth_token(&self, config: Option<&str>) -> Result<OAuthToken, Box<dyn Error>> {
+        QuietContext.generate_oauth_token(config)
     }
 }
 
 impl ProducerContext for Reports {
-    type DeliveryOpaque = Box<Sent>;
+    type DeliveryOpaque = Box<InFlight>;
 
-    fn delivery(&self, result: &DeliveryResult<'_>, sent: Box<Sent>) {
-        // First, so that a lone client's next record finds the lane quiet.
-        sent.target.lane.answered();
+    fn delivery(&self, result: &DeliveryResult<'_>, in_flight: Box<InFlight>) {
+        // First, so that a lone client's next record finds the partition quiet.
+        in_flight.partition.queue.answered();
         match result {
-            Ok(message) => parcel::confirm(sent.tickets, message.offset()),
+            Ok(message) => packing::confirm(in_flight.waiters, message.offset()),
             Err((error, message)) => {
                 let headers = message.headers().filter(|_| !may_have_arrived(error)).map(BorrowedHeaders::detach);
                 let value = || Bytes::copy_from_slice(message.payload().unwrap_or_default());
-                let content = headers.map(|headers| Content { value: value(), kind: Kind::Record(headers) });
-                parcel::fail(sent.tickets, &error.clone().into(), content);
+                let undelivered = Undelivered {
+                    outage: self.explain(error, &in_flight.partition.topic),
+                    is_invalid: error.rdkafka_error_code() == Some(Code::InvalidRecord),
+                    content: headers.map(|headers| Content { value: value(), kind: Kind::Record(headers) }),
+                };
+                packing::fail(in_flight.waiters, undelivered);
             }
         }
     }
 }
 
 fn may_have_arrived(error: &KafkaError) -> bool {
-    use rdkafka::error::RDKafkaErrorCode::*;
-    let refusals =
-        [UnknownTopic, UnknownPartition, UnknownTopicOrPartition, OutOfOrderSequenceNumber, UnknownProducerId];
-    !error.rdkafka_error_code().is_some_and(|code| refusals.contains(&code) || matches!(code, Fatal | PurgeQueue))
+    const NEVER_APPENDED: [Code; 7] = [
+        Code::UnknownTopic,
+        Code::UnknownPartition,
+        Code::UnknownTopicOrPartition,
+        Code::OutOfOrderSequenceNumber,
+        Code::UnknownProducerId,
+        Code::Fatal,
+        Code::PurgeQueue,
+    ];
+    !error.rdkafka_error_code().is_some_and(|code| NEVER_APPENDED.contains(&code))
 }

@@ -1,27 +1,24 @@
 //! Makes, configures and deletes topics. Each call returns once Kafka shows the result.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hvdf_common::channel::Channel;
-use hvdf_common::kafka::{Inspector, QuietContext, TopicInfo, max_record_bytes, producer_config};
-use hvdf_common::{Context, Outage, TopicId, TopicName};
-use hvdf_runtime::{ApiError, ErrorKind};
-use parking_lot::Mutex;
-use rdkafka::admin::{
-    AdminClient, AdminOptions, AlterConfig, ConfigEntry, ConfigSource, NewTopic, ResourceSpecifier, TopicReplication,
+use hvdf_common::kafka::{
+    DEFAULT_REPLICAS, Description, Inspector, KafkaFailure, QuietContext, TopicConfig, admin_client, missing_topic_acl,
+    producer_config,
 };
+use hvdf_common::{Context, Outage, TopicId, TopicName};
+use parking_lot::Mutex;
+use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode as Code;
 
-use super::partitions_of;
+use super::settings::{OwnSettings, Retention, Wanted};
 
 const CHANGE_TIME: Duration = Duration::from_secs(7);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
-const DEFAULT_REPLICAS: usize = 3;
-const MAX_BYTES: &str = "max.message.bytes";
-const MIN_IN_SYNC: &str = "min.insync.replicas";
-const RETENTION: &str = "retention.ms";
+/// The largest record that a sealed topic takes.
+const SEALED_BYTES: i64 = 0;
 
 pub(crate) struct Admin {
     context: Context,
@@ -29,12 +26,20 @@ pub(crate) struct Admin {
     client: Mutex<Option<Arc<AdminClient<QuietContext>>>>,
 }
 
-/// What becomes of a retention that a topic has of its own.
+/// How a request to make a topic ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Retention {
-    /// An operator may have set it, and a shorter one could drop records.
-    Keep,
-    Replace,
+pub(super) enum Creation {
+    Made,
+    /// Somebody else was first.
+    Exists,
+    /// Another topic's name differs only in `.` and `_`.
+    Collides,
+}
+
+enum Action {
+    Create,
+    Configure,
+    Delete,
 }
 
 impl Admin {
@@ -45,111 +50,98 @@ impl Admin {
         Self { context: context.clone(), inspector: inspector.clone(), client: Mutex::default() }
     }
 
-    /// Makes a topic that was not `found`, and gives one that somebody else made the settings that it lacks.
-    pub(crate) async fn ensure(
+    /// Asks Kafka to make a topic, which may not show yet on return. It takes over the settings of one that it `replaces`.
+    pub(super) async fn create(
         &self,
         name: &TopicName,
         channel: &Channel,
-        found: Option<TopicInfo>,
-    ) -> Result<TopicInfo, ApiError> {
-        let is_ours = found.is_none() && self.create(name, channel).await?;
-        let info = match found {
-            Some(info) => info,
-            None => self.await_leaders(name).await?,
-        };
-        // Ingest may be allowed to write to a topic and not to configure it.
-        if !is_ours && let Err(outage) = self.configure(name, channel, Retention::Keep).await {
-            tracing::warn!(topic = %name, "cannot bring the topic's settings up to date: {outage}");
-        }
-        Ok(info)
+        replaces: Option<&TopicConfig>,
+    ) -> Result<Creation, KafkaFailure> {
+        self.request_creation(name, channel, replaces, within(CHANGE_TIME)).await
     }
 
-    /// `false` where somebody else was first.
-    async fn create(&self, name: &TopicName, channel: &Channel) -> Result<bool, ApiError> {
+    /// Fails where Kafka would not let us make an existing topic again.
+    pub(crate) async fn check_may_create(&self, name: &TopicName, channel: &Channel) -> Result<(), KafkaFailure> {
+        self.request_creation(name, channel, None, within(CHANGE_TIME).validate_only(true)).await.map(drop)
+    }
+
+    async fn request_creation(
+        &self,
+        name: &TopicName,
+        channel: &Channel,
+        replaces: Option<&TopicConfig>,
+        options: AdminOptions,
+    ) -> Result<Creation, KafkaFailure> {
         let settings = self.context.settings();
         let replicas = match settings.kafka.replication {
             Some(replicas) => usize::from(replicas),
             None => self.inspector.broker_count().await?.clamp(1, DEFAULT_REPLICAS),
         };
         let partitions = channel.topic.partitions.unwrap_or(settings.kafka.partitions);
-        let max_bytes = max_record_bytes(settings).to_string();
-        let (min_in_sync, retention) = (min_in_sync(replicas), channel.retention(settings).as_millis().to_string());
-        let topic = NewTopic::new(name.as_str(), partitions as i32, TopicReplication::Fixed(replicas as i32))
-            .set(MAX_BYTES, &max_bytes)
-            .set(MIN_IN_SYNC, &min_in_sync)
-            .set(RETENTION, &retention)
-            .set("cleanup.policy", "delete");
-        let created = self.client()?.create_topics([&topic], &within(CHANGE_TIME)).await.map_err(Outage::from)?;
+        let own = Wanted::new(channel, settings).for_new_topic(replicas, replaces);
+        let topic = NewTopic::new(name.as_str(), partitions as i32, TopicReplication::Fixed(replicas as i32));
+        let topic = own.iter().fold(topic, |topic, (key, value)| topic.set(key, value));
+        let created = self.client()?.create_topics([&topic], &options).await?;
         match created.into_iter().find_map(Result::err) {
-            None => Ok(true),
-            Some((_, Code::TopicAlreadyExists)) => Ok(false),
-            Some((_, Code::InvalidTopic)) => Err(self.collision(name, channel).await?),
-            Some((_, code)) => Err(refused("create", name, code).into()),
+            None => Ok(Creation::Made),
+            Some((_, Code::TopicAlreadyExists)) => Ok(Creation::Exists),
+            Some((_, Code::InvalidTopic)) => Ok(Creation::Collides),
+            Some((_, code)) => Err(failure(Action::Create, name, code)),
         }
     }
 
-    /// Kafka takes `.` and `_` for the same, and its controller settles races.
-    async fn collision(&self, name: &TopicName, channel: &Channel) -> Result<ApiError, Outage> {
-        let folded = name.as_str().replace('_', ".");
-        let complaint = format!("the topic that {name} collides with does not show");
-        let first = poll_until(&complaint, || async {
-            Ok(self.inspector.topics().await?.into_iter().find(|(other, _)| other.replace('_', ".") == folded))
-        });
-        let (first, _) = first.await?;
-        let owner = self.context.key_of_topic(&first).and_then(Result::ok).map(|key| format!(" of the channel {key}"));
-        let (key, owner) = (&channel.key, owner.unwrap_or_default());
-        let message = format!("channel {key}: Kafka takes its topic {name} for the existing topic {first}{owner}");
-        Ok(ApiError::new(ErrorKind::Conflict, message))
+    /// Takes into use a topic that somebody else made, and gives it the settings that it lacks.
+    pub(super) async fn adopt(&self, name: &TopicName, channel: &Channel) -> Result<(), KafkaFailure> {
+        let updated = match self.inspector.config(name).await {
+            Ok(config) => {
+                refuse_if_compacted(name, &config)?;
+                self.update(name, &config, channel, Retention::Keep).await
+            }
+            Err(failure) => Err(failure),
+        };
+        // Ingest may be allowed to write to a topic and not to configure it.
+        if let Err(failure) = updated {
+            tracing::warn!(topic = %name, "cannot bring the topic's settings up to date: {failure}");
+        }
+        Ok(())
     }
 
-    /// A partition that refuses a producer's first batch and takes its second would break that producer's sequence.
-    async fn await_leaders(&self, name: &TopicName) -> Result<TopicInfo, Outage> {
-        poll_until(&format!("the new topic {name} is not ready"), || async {
-            let Some(info) = self.describe(name).await? else { return Ok(None) };
-            Ok(self.inspector.ends(partitions_of(name, info)).await.ok().map(|_| info))
-        })
-        .await
+    /// Gives a topic the retention that a PUT asks for.
+    pub(crate) async fn replace_retention(&self, name: &TopicName, channel: &Channel) -> Result<(), KafkaFailure> {
+        self.update(name, &self.inspector.config(name).await?, channel, Retention::Replace).await
     }
 
-    /// Gives a topic the settings of one that we made.
-    pub(crate) async fn configure(
+    /// Has the brokers refuse every record, whoever sends it. `config` is what the topic has now.
+    pub(crate) async fn seal(&self, name: &TopicName, config: &TopicConfig) -> Result<(), KafkaFailure> {
+        let mut own = config.own.clone();
+        own.insert(TopicConfig::MAX_RECORD_BYTES.into(), SEALED_BYTES.to_string());
+        self.set_own(name, &own).await
+    }
+
+    /// Lets a topic take records again, if it is sealed. It gets back the settings from `before`, where they are known.
+    pub(crate) async fn unseal(
         &self,
         name: &TopicName,
         channel: &Channel,
-        retention: Retention,
-    ) -> Result<(), Outage> {
-        let entries = self.entries(name).await?;
-        let (before, settings) = (own_values(&entries), self.context.settings());
-        let mut values = before.clone();
-        let max_bytes = entries.iter().find(|entry| entry.name == MAX_BYTES).and_then(|entry| entry.value.as_ref());
-        if max_bytes.and_then(|text| text.parse().ok()) < Some(max_record_bytes(settings)) {
-            values.insert(MAX_BYTES, max_record_bytes(settings).to_string());
+        before: Option<&TopicConfig>,
+    ) -> Result<(), KafkaFailure> {
+        let config = self.inspector.config(name).await?;
+        let is_sealed = |config: &TopicConfig| config.number(TopicConfig::MAX_RECORD_BYTES) == Some(SEALED_BYTES);
+        match before {
+            _ if !is_sealed(&config) => Ok(()),
+            Some(before) if !is_sealed(before) => self.set_own(name, &before.own).await,
+            _ => self.update(name, &config, channel, Retention::Keep).await,
         }
-        if retention == Retention::Replace || !values.contains_key(RETENTION) {
-            values.insert(RETENTION, channel.retention(settings).as_millis().to_string());
-        }
-        if !values.contains_key(MIN_IN_SYNC) {
-            values.insert(MIN_IN_SYNC, min_in_sync(self.replicas(name).await?));
-        }
-        if values == before { Ok(()) } else { self.set_values(name, &values).await }
-    }
-
-    /// Has the brokers refuse every record, whoever sends it, until [`configure`](Self::configure) is called.
-    pub(crate) async fn seal(&self, name: &TopicName) -> Result<(), Outage> {
-        let entries = self.entries(name).await?;
-        let mut values = own_values(&entries);
-        values.insert(MAX_BYTES, "0".into());
-        self.set_values(name, &values).await
     }
 
     /// Deletes a topic. A direct producer's broker may make another of its name at once.
-    pub(crate) async fn delete(&self, name: &TopicName, id: TopicId) -> Result<(), Outage> {
+    pub(crate) async fn delete(&self, name: &TopicName, id: TopicId) -> Result<(), KafkaFailure> {
         let deleted = self.client()?.delete_topics(&[name.as_str()], &within(Self::DELETE_TIME)).await?;
         match deleted.into_iter().find_map(Result::err) {
             None | Some((_, Code::UnknownTopicOrPartition)) => {}
-            Some((_, code)) => return Err(refused("delete", name, code)),
+            Some((_, code)) => return Err(failure(Action::Delete, name, code)),
         }
-        let is_gone = || async { Ok(self.describe(name).await?.is_none_or(|info| info.id != id).then_some(())) };
+        let is_gone = || async { Ok(self.describe(name).await?.is_none_or(|found| found.info.id != id).then_some(())) };
         poll_until(&format!("the topic {name} is still there"), is_gone).await
     }
 
@@ -166,39 +158,33 @@ impl Admin {
         });
     }
 
-    async fn describe(&self, name: &TopicName) -> Result<Option<TopicInfo>, Outage> {
-        Ok(self.inspector.describe(vec![name.clone()]).await?.remove(name))
+    async fn describe(&self, name: &TopicName) -> Result<Option<Description>, KafkaFailure> {
+        Ok(self.inspector.descriptions(vec![name.clone()]).await?.found.remove(name))
     }
 
-    async fn entries(&self, name: &TopicName) -> Result<Vec<ConfigEntry>, Outage> {
-        let resource = ResourceSpecifier::Topic(name.as_str());
-        let described = self.client()?.describe_configs([&resource], &within(CHANGE_TIME)).await?.pop();
-        match described.transpose().map_err(|code| refused("describe", name, code))? {
-            Some(described) if !described.entries.is_empty() => Ok(described.entries),
-            _ => Err(Outage::new(format!("Kafka: the settings of the topic {name} cannot be read"))),
-        }
+    async fn update(
+        &self,
+        name: &TopicName,
+        config: &TopicConfig,
+        channel: &Channel,
+        retention: Retention,
+    ) -> Result<(), KafkaFailure> {
+        let found = self.describe(name).await?;
+        let found = found.ok_or_else(|| Outage::new(format!("Kafka: the topic {name} is gone")))?;
+        let own = Wanted::new(channel, self.context.settings()).for_existing_topic(config, found.replicas, retention);
+        if own == config.own { Ok(()) } else { self.set_own(name, &own).await }
     }
 
     /// Replaces all of a topic's own settings.
-    async fn set_values(&self, name: &TopicName, values: &BTreeMap<&str, String>) -> Result<(), Outage> {
+    async fn set_own(&self, name: &TopicName, own: &OwnSettings) -> Result<(), KafkaFailure> {
         let change = AlterConfig::new(ResourceSpecifier::Topic(name.as_str()));
-        let change = values.iter().fold(change, |change, (key, value)| change.set(key, value));
+        let change = own.iter().fold(change, |change, (key, value)| change.set(key, value));
         let altered = self.client()?.alter_configs([&change], &within(CHANGE_TIME)).await?;
         if let Some((_, code)) = altered.into_iter().find_map(Result::err) {
-            return Err(refused("configure", name, code));
+            return Err(failure(Action::Configure, name, code));
         }
-        let shows = || async { Ok((own_values(&self.entries(name).await?) == *values).then_some(())) };
+        let shows = || async { Ok((self.inspector.config(name).await?.own == *own).then_some(())) };
         poll_until(&format!("the new settings of the topic {name} do not show"), shows).await
-    }
-
-    async fn replicas(&self, name: &TopicName) -> Result<usize, Outage> {
-        let (client, name) = (self.client()?, name.clone());
-        let fetch = move || {
-            let metadata = client.inner().fetch_metadata(Some(name.as_str()), CHANGE_TIME)?;
-            let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
-            Ok(partitions.map(|partition| partition.replicas().len()).min().unwrap_or(1))
-        };
-        tokio::task::spawn_blocking(fetch).await?
     }
 
     fn client(&self) -> Result<Arc<AdminClient<QuietContext>>, Outage> {
@@ -206,34 +192,40 @@ impl Admin {
         if let Some(client) = &*slot {
             return Ok(client.clone());
         }
-        let mut config = producer_config(self.context.settings(), &[]);
-        let client = config.set("enable.idempotence", "false").create_with_context(QuietContext)?;
+        let client = admin_client(&producer_config(self.context.settings(), &[]))?;
         Ok(slot.insert(Arc::new(client)).clone())
     }
 }
 
-/// A majority, except that two replicas go on with one.
-fn min_in_sync(replicas: usize) -> String {
-    if replicas < 3 { 1 } else { replicas / 2 + 1 }.to_string()
-}
-
-/// The settings that a topic does not inherit from its brokers.
-fn own_values(entries: &[ConfigEntry]) -> BTreeMap<&str, String> {
-    let own = entries.iter().filter(|entry| entry.source == ConfigSource::DynamicTopic);
-    own.filter_map(|entry| Some((entry.name.as_str(), entry.value.clone()?))).collect()
+fn refuse_if_compacted(name: &TopicName, config: &TopicConfig) -> Result<(), KafkaFailure> {
+    config.compaction_problem(name).map_or(Ok(()), |problem| Err(KafkaFailure::Refused(problem)))
 }
 
 fn within(time: Duration) -> AdminOptions {
     AdminOptions::new().request_timeout(Some(time)).operation_timeout(Some(time))
 }
 
-fn refused(action: &str, name: &TopicName, code: Code) -> Outage {
-    Outage::new(format!("Kafka: cannot {action} the topic {name}: {code}"))
+fn failure(action: Action, name: &TopicName, code: Code) -> KafkaFailure {
+    let (verb, operation) = match action {
+        Action::Create => ("create", "Create"),
+        Action::Configure => ("configure", "AlterConfigs"),
+        Action::Delete => ("delete", "Delete"),
+    };
+    let cause = match code {
+        Code::TopicAuthorizationFailed | Code::ClusterAuthorizationFailed => missing_topic_acl(operation, name),
+        Code::TopicDeletionDisabled => "the brokers have delete.topic.enable=false".to_owned(),
+        Code::PolicyViolation => "a policy of the brokers forbids it".to_owned(),
+        Code::InvalidConfig | Code::InvalidPartitions | Code::InvalidRequest | Code::UnsupportedVersion => {
+            code.to_string()
+        }
+        _ => return Outage::new(format!("Kafka: cannot {verb} the topic {name}: {code}")).into(),
+    };
+    KafkaFailure::Refused(format!("cannot {verb} the topic {name}: {cause}"))
 }
 
-async fn poll_until<T, F>(complaint: &str, probe: impl Fn() -> F) -> Result<T, Outage>
+pub(super) async fn poll_until<T, F>(complaint: &str, probe: impl Fn() -> F) -> Result<T, KafkaFailure>
 where
-    F: Future<Output = Result<Option<T>, Outage>>,
+    F: Future<Output = Result<Option<T>, KafkaFailure>>,
 {
     let started = Instant::now();
     while started.elapsed() < CHANGE_TIME {
@@ -242,5 +234,5 @@ where
         }
         tokio::time::sleep(POLL_INTERVAL.max(started.elapsed() / 4)).await;
     }
-    Err(Outage::new(format!("Kafka: {complaint}")))
+    Err(Outage::new(format!("Kafka: {complaint}")).into())
 }

@@ -1,11 +1,11 @@
 //! How many records of a topic wait for its writers. The pool's commits tell, so this works with MongoDB down.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use hvdf_common::kafka::Inspector;
+use hvdf_common::kafka::{Inspector, KafkaFailure};
 use hvdf_common::{Context, Outage, PoolName};
 use parking_lot::Mutex;
 
@@ -14,15 +14,17 @@ use super::Topic;
 /// Each inspector is a client with threads of its own, and pools come and go with configurations.
 const MAX_INSPECTORS: usize = 32;
 
-pub(super) struct Backlogs {
+pub(crate) struct Backlogs {
     context: Context,
     inspectors: Mutex<HashMap<PoolName, Inspector>>,
+    /// The pools whose missing ACL has been logged.
+    denied: Mutex<HashSet<PoolName>>,
 }
 
 impl Backlogs {
     pub(super) fn new(context: &Context, of_default_pool: &Inspector) -> Self {
         let inspectors = HashMap::from([(PoolName::default(), of_default_pool.clone())]);
-        Self { context: context.clone(), inspectors: Mutex::new(inspectors) }
+        Self { context: context.clone(), inspectors: Mutex::new(inspectors), denied: Mutex::default() }
     }
 
     /// Measures those of the topics that have a `max_backlog`. Where Kafka does not answer, the last figure stands.
@@ -32,17 +34,33 @@ impl Backlogs {
             by_pool.entry(&topic.channel.pool).or_default().push(topic);
         }
         for (pool, topics) in by_pool {
-            if let Err(outage) = self.measure_pool(pool, &topics).await {
-                tracing::debug!(%pool, "cannot measure backlogs: {outage}");
+            match self.measure_pool(pool, &topics).await {
+                Ok(()) => _ = self.denied.lock().remove(pool),
+                Err(refusal @ KafkaFailure::Refused(_)) if self.denied.lock().insert(pool.clone()) => {
+                    tracing::warn!(%pool, "max_backlog has no effect: {refusal}");
+                }
+                Err(failure) => tracing::debug!(%pool, "cannot measure backlogs: {failure}"),
             }
         }
     }
 
-    async fn measure_pool(&self, pool: &PoolName, topics: &[&Topic]) -> Result<(), Outage> {
+    /// Refuses a `max_backlog` that the ACLs would leave without effect.
+    pub(crate) async fn check_may_measure(&self, topic: &Topic) -> Result<(), KafkaFailure> {
+        if topic.channel.max_backlog.is_none() {
+            return Ok(());
+        }
+        match self.measure_pool(&topic.channel.pool, &[topic]).await {
+            Err(KafkaFailure::Refused(cause)) => Err(KafkaFailure::Refused(format!("max_backlog: {cause}"))),
+            Ok(()) | Err(KafkaFailure::Outage(_)) => Ok(()),
+        }
+    }
+
+    async fn measure_pool(&self, pool: &PoolName, topics: &[&Topic]) -> Result<(), KafkaFailure> {
         let inspector = self.inspector(pool)?;
         let partitions: Vec<_> = topics.iter().flat_map(|topic| topic.partitions()).collect();
         let (commits, starts) =
-            tokio::try_join!(inspector.committed(partitions.clone()), inspector.starts(partitions.clone()))?;
+            tokio::join!(inspector.committed_unless_denied(partitions.clone()), inspector.starts(partitions.clone()));
+        let (commits, starts) = (commits?, starts?);
         let ends = inspector.ends(partitions).await?;
         let mut waiting = commits.into_iter().zip(starts).zip(ends).map(|((commit, start), end)| {
             // A commit outside the log is one for records that have expired, or for an earlier topic.

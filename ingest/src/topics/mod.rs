@@ -3,24 +3,28 @@
 
 mod admin;
 mod backlog;
+mod create;
 mod names;
+mod settings;
+mod topic;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock, Weak};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use hvdf_common::channel::Channel;
-use hvdf_common::kafka::{Inspector, TopicInfo, TopicPartition};
-use hvdf_common::{ChannelKey, Context, Outage, PartitionId, PoolName, TopicName};
-use hvdf_runtime::{ApiError, ErrorKind};
+use hvdf_common::kafka::{Inspector, KafkaFailure, TopicInfo};
+use hvdf_common::{ChannelKey, Context, Outage, PoolName, TopicName, TopicNames};
+use hvdf_runtime::ApiError;
 use parking_lot::{Mutex, RwLock};
 
-pub(crate) use self::admin::{Admin, Retention};
+pub(crate) use self::admin::Admin;
 use self::backlog::Backlogs;
 use self::names::Names;
+use self::topic::AtomicTime;
+pub(crate) use self::topic::{Topic, partitions_of};
 use crate::channels::refuse_if_marked;
-use crate::producer::{Producer, Target};
+use crate::producer::Producer;
 
 /// How old the knowledge of a topic may be for an ordinary request. That of a topic in use is far younger.
 pub(crate) const USUAL_AGE: Duration = Duration::from_secs(5);
@@ -35,27 +39,16 @@ pub(crate) struct Topics {
     pub(crate) inspector: Inspector,
     pub(crate) admin: Admin,
     names: Names,
-    backlogs: Backlogs,
+    pub(crate) backlogs: Backlogs,
     known: RwLock<HashMap<ChannelKey, Arc<Topic>>>,
     /// One request at a time asks about a topic, and the others use its answer.
-    turns: Mutex<HashMap<ChannelKey, Weak<tokio::sync::Mutex<()>>>>,
-}
-
-/// A topic that exists, under one configuration of its channel.
-pub(crate) struct Topic {
-    pub(crate) name: TopicName,
-    pub(crate) info: TopicInfo,
-    pub(crate) channel: Arc<Channel>,
-    checked: Moment,
-    used: Moment,
-    targets: Box<[Arc<Target>]>,
-    last_offsets: Box<[AtomicI64]>,
-    backlog_records: AtomicU64,
+    lookup_locks: Mutex<HashMap<ChannelKey, Weak<tokio::sync::Mutex<()>>>>,
 }
 
 impl Topics {
     pub(crate) fn new(context: &Context, producer: Arc<Producer>) -> Result<Self, Outage> {
         let inspector = Inspector::new(context.settings(), &PoolName::default())?;
+        inspector.check_brokers_in_background();
         Ok(Self {
             admin: Admin::new(context, &inspector),
             names: Names::new(context, &inspector),
@@ -64,13 +57,13 @@ impl Topics {
             producer,
             inspector,
             known: RwLock::default(),
-            turns: Mutex::default(),
+            lookup_locks: Mutex::default(),
         })
     }
 
     /// A channel's topic as it was at most `max_age` ago. It is made if it is missing.
     pub(crate) async fn open(&self, channel: &Arc<Channel>, max_age: Duration) -> Result<Arc<Topic>, ApiError> {
-        let now = Moment::now_micros();
+        let now = AtomicTime::now_micros();
         let since = now - max_age.as_micros() as i64;
         let topic = match self.cached(channel, since) {
             Some(topic) => topic,
@@ -80,10 +73,16 @@ impl Topics {
         Ok(topic)
     }
 
-    /// The topic's id and partitions, as Kafka has them now.
+    /// The topic that a channel uses, as Kafka has it now.
     pub(crate) async fn describe(&self, key: &ChannelKey) -> Result<Option<(TopicName, TopicInfo)>, ApiError> {
-        let name = self.context.topic_of(key)?;
-        Ok(self.inspector.describe(vec![name]).await?.into_iter().next())
+        let existing = self.existing(&self.context.topic_names(key)?).await.map_err(Outage::from)?;
+        Ok(existing.into_iter().next())
+    }
+
+    /// The topics that have one of a channel's names, the one in use first. A second one is a stray: a direct producer
+    /// has made it under the usual name while the channel uses its fallback name.
+    pub(crate) async fn existing(&self, names: &TopicNames) -> Result<Vec<(TopicName, TopicInfo)>, KafkaFailure> {
+        self.inspector.descriptions(names.by_precedence().cloned().collect()).await?.of_channel(names)
     }
 
     /// To be called once a topic is gone or has changed.
@@ -103,24 +102,29 @@ impl Topics {
     fn cached(&self, channel: &Arc<Channel>, since_micros: i64) -> Option<Arc<Topic>> {
         let known = self.known.read();
         let topic = known.get(&channel.key)?;
-        (Arc::ptr_eq(&topic.channel, channel) && topic.checked.get() >= since_micros).then(|| topic.clone())
+        let is_current = Arc::ptr_eq(&topic.channel, channel) && topic.checked.get() >= since_micros;
+        (is_current && !topic.refuses_records()).then(|| topic.clone())
     }
 
     async fn look_up(&self, channel: &Arc<Channel>, since_micros: i64) -> Result<Arc<Topic>, ApiError> {
-        let (key, turn) = (&channel.key, self.turn(&channel.key));
-        let _turn = turn.lock().await;
+        let key = &channel.key;
+        let lock = self.lookup_lock(key);
+        let _looking_up = lock.lock().await;
         if let Some(topic) = self.cached(channel, since_micros) {
             return Ok(topic);
         }
-        let (asked, found) = (Moment::now_micros(), self.describe(key).await?);
+        let asked = AtomicTime::now_micros();
+        let found = self.describe(key).await?;
         let before = self.known.read().get(key).cloned();
         let (name, info) = match (found, before) {
-            (Some((_, info)), Some(topic)) if topic.info == info => {
-                if Arc::ptr_eq(&topic.channel, channel) && topic.checked.age() < USUAL_AGE {
+            (Some((name, info)), Some(topic)) if topic.info == info => {
+                if topic.refuses_records() {
+                    self.admin.adopt(&name, channel).await?;
+                } else if Arc::ptr_eq(&topic.channel, channel) && topic.checked.age() < USUAL_AGE {
                     topic.checked.set(asked);
                     return Ok(topic);
                 }
-                (topic.name.clone(), info)
+                (name, info)
             }
             (found, _) => {
                 self.forget(key);
@@ -139,20 +143,26 @@ impl Topics {
         channel: &Channel,
         found: Option<(TopicName, TopicInfo)>,
     ) -> Result<(TopicName, TopicInfo), ApiError> {
-        let (key, name) = (&channel.key, self.context.topic_of(&channel.key)?);
+        let key = &channel.key;
         let feed_is_in_use = self.known.read().keys().any(|known| known.feed == key.feed);
         if !feed_is_in_use {
             self.names.check_feed(&key.feed).await?;
         }
-        if found.is_none() {
-            self.names.admit(key).await?;
-            self.context.catalog().get(key).map_or(Ok(()), |record| refuse_if_marked(&record))?;
-        }
-        let ensured = self.admin.ensure(&name, channel, found.map(|(_, info)| info)).await;
-        if ensured.is_err() {
-            self.names.release(key).await;
-        }
-        let info = ensured?;
+        let (name, info) = match found {
+            Some((name, info)) => {
+                self.admin.adopt(&name, channel).await?;
+                (name, info)
+            }
+            None => {
+                self.names.admit(key).await?;
+                self.context.catalog().get(key).map_or(Ok(()), |entry| refuse_if_marked(&entry))?;
+                let created = self.create(channel).await;
+                if created.is_err() {
+                    self.names.release(key).await;
+                }
+                created?
+            }
+        };
         if !feed_is_in_use && !self.names.has_database(&key.feed) {
             // Another process may have made the feed in another letter case meanwhile.
             self.names.check_feed(&key.feed).await?;
@@ -160,12 +170,12 @@ impl Topics {
         Ok((name, info))
     }
 
-    fn turn(&self, key: &ChannelKey) -> Arc<tokio::sync::Mutex<()>> {
-        let mut turns = self.turns.lock();
-        turns.retain(|_, turn| turn.strong_count() > 0);
-        let turn = turns.get(key).and_then(Weak::upgrade).unwrap_or_default();
-        turns.insert(key.clone(), Arc::downgrade(&turn));
-        turn
+    fn lookup_lock(&self, key: &ChannelKey) -> Arc<tokio::sync::Mutex<()>> {
+        let mut locks = self.lookup_locks.lock();
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        let lock = locks.get(key).and_then(Weak::upgrade).unwrap_or_default();
+        locks.insert(key.clone(), Arc::downgrade(&lock));
+        lock
     }
 
     /// Checks the topics that are in use, or all, and measures their backlogs.
@@ -175,9 +185,13 @@ impl Topics {
         if topics.is_empty() {
             return Ok(());
         }
-        let asked = Moment::now_micros();
-        let found = self.inspector.describe(topics.iter().map(|topic| topic.name.clone()).collect()).await?;
-        for changed in topics.extract_if(.., |topic| found.get(&topic.name) != Some(&topic.info)) {
+        let names_of = |topic: &Topic| self.context.topic_names(&topic.channel.key).ok();
+        let names: Vec<_> = topics.iter().filter_map(|topic| names_of(topic)).collect();
+        let asked = AtomicTime::now_micros();
+        let found =
+            self.inspector.descriptions(names.iter().flat_map(TopicNames::by_precedence).cloned().collect()).await?;
+        let info_now = |topic: &Topic| Some(found.of_channel(&names_of(topic)?).ok()?.first()?.1);
+        for changed in topics.extract_if(.., |topic| info_now(topic) != Some(topic.info)) {
             let key = &changed.channel.key;
             if self.known.read().get(key).is_some_and(|current| current.info == changed.info) {
                 self.forget(key);
@@ -186,77 +200,5 @@ impl Topics {
         self.backlogs.measure(&topics).await;
         topics.iter().for_each(|topic| topic.checked.set(asked));
         Ok(())
-    }
-}
-
-impl Topic {
-    fn new(name: TopicName, info: TopicInfo, channel: Arc<Channel>, checked_micros: i64) -> Self {
-        let (checked, used) = (Moment(checked_micros.into()), Moment(checked_micros.into()));
-        let last_offsets = (0..info.partitions).map(|_| AtomicI64::new(-1)).collect();
-        let targets = (0..info.partitions).map(|partition| Target::new(&name, partition)).collect();
-        Self { name, info, channel, checked, used, targets, last_offsets, backlog_records: AtomicU64::new(0) }
-    }
-
-    pub(crate) fn partition_id(&self, number: i32) -> PartitionId {
-        PartitionId { topic: self.info.id, number }
-    }
-
-    pub(crate) fn partitions(&self) -> Vec<TopicPartition> {
-        partitions_of(&self.name, self.info)
-    }
-
-    pub(crate) fn target(&self, partition: i32) -> &Arc<Target> {
-        &self.targets[partition as usize]
-    }
-
-    pub(crate) fn last_offset(&self, partition: i32) -> i64 {
-        self.last_offsets[partition as usize].load(Ordering::Relaxed)
-    }
-
-    /// Takes note of a published record. An offset that has not risen is the first sign of a topic that was made again.
-    pub(crate) fn note_offset(&self, partition: i32, offset_before: i64, offset: i64) {
-        // Requests that share a record each bring its offset.
-        if self.last_offsets[partition as usize].fetch_max(offset, Ordering::Relaxed) != offset {
-            self.backlog_records.fetch_add(1, Ordering::Relaxed);
-        }
-        if offset <= offset_before {
-            self.checked.set(Moment::LONG_AGO);
-        }
-    }
-
-    pub(crate) fn check_backlog(&self) -> Result<(), ApiError> {
-        let records = self.backlog_records.load(Ordering::Relaxed);
-        let Some(most) = self.channel.max_backlog.filter(|most| records > *most) else { return Ok(()) };
-        let (key, pool) = (&self.channel.key, &self.channel.pool);
-        let message = format!("channel {key}: {records} records wait for the pool {pool}, and max_backlog is {most}");
-        Err(ApiError::new(ErrorKind::Overloaded, message))
-    }
-}
-
-pub(crate) fn partitions_of(name: &TopicName, info: TopicInfo) -> Vec<TopicPartition> {
-    (0..info.partitions).map(|number| (name.clone(), number)).collect()
-}
-
-/// A time on the monotonic clock, in microseconds, that threads share without a lock.
-struct Moment(AtomicI64);
-
-impl Moment {
-    const LONG_AGO: i64 = i64::MIN / 2;
-
-    fn now_micros() -> i64 {
-        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-        ORIGIN.elapsed().as_micros() as i64
-    }
-
-    fn get(&self) -> i64 {
-        self.0.load(Ordering::Relaxed)
-    }
-
-    fn set(&self, micros: i64) {
-        self.0.store(micros, Ordering::Relaxed);
-    }
-
-    fn age(&self) -> Duration {
-        Duration::from_micros((Self::now_micros() - self.get()).max(0) as u64)
     }
 }

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bson::{RawBsonRef, RawDocument, RawDocumentBuf};
-use hvdf_common::kafka::{QuietContext, max_record_bytes, producer_config};
+use hvdf_common::kafka::{QuietContext, admin_client, max_record_bytes, missing_topic_acl, producer_config};
 use hvdf_common::plugin::{Listener, Registry, Setup};
 use hvdf_common::{ChannelKey, Outage, field};
 use parking_lot::Mutex;
 use rdkafka::ClientConfig;
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::admin::{AdminOptions, NewTopic, TopicReplication, TopicResult};
 use rdkafka::error::KafkaError;
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{DeliveryFuture, FutureProducer, FutureRecord, Producer};
@@ -28,8 +28,8 @@ const FULL_QUEUE_PAUSE: Duration = Duration::from_millis(10);
 const TUNING: [(&str, &str); 2] = [("message.timeout.ms", "10000"), ("queue.buffering.max.kbytes", "32768")];
 
 pub(super) fn register(registry: &mut Registry) {
-    let clients = Arc::default();
-    registry.register(&["kafka"], move |config, setup| build(config, setup, Arc::clone(&clients)));
+    let producer = Arc::default();
+    registry.register(&["kafka"], move |config, setup| build(config, setup, Arc::clone(&producer)));
 }
 
 #[derive(serde::Deserialize)]
@@ -37,7 +37,7 @@ struct Config {
     topic: String,
 }
 
-fn build(Config { topic }: Config, setup: &Setup<'_>, clients: Shared) -> Result<Arc<dyn Listener>, String> {
+fn build(Config { topic }: Config, setup: &Setup<'_>, producer: SharedProducer) -> Result<Arc<dyn Listener>, String> {
     let settings = setup.settings();
     check_topic(&topic, &settings.kafka.topic_prefix).unwrap_or_else(|fault| setup.at("topic").refuse(fault));
     Ok(Arc::new(Publish {
@@ -47,7 +47,8 @@ fn build(Config { topic }: Config, setup: &Setup<'_>, clients: Shared) -> Result
         max_record_bytes: max_record_bytes(settings).to_string(),
         config: producer_config(settings, &TUNING),
         has_delivered: AtomicBool::new(false),
-        clients,
+        may_not_create: AtomicBool::new(false),
+        producer,
     }))
 }
 
@@ -65,12 +66,7 @@ fn check_topic(topic: &str, prefix: &str) -> Result<(), String> {
     Ok(())
 }
 
-struct Clients {
-    producer: FutureProducer<QuietContext>,
-    admin: AdminClient<QuietContext>,
-}
-
-type Shared = Arc<Mutex<Option<Arc<Clients>>>>;
+type SharedProducer = Arc<Mutex<Option<FutureProducer<QuietContext>>>>;
 
 struct Publish {
     topic: String,
@@ -81,7 +77,9 @@ struct Publish {
     config: ClientConfig,
     /// Whether the latest call succeeded, which shows that the topic exists.
     has_delivered: AtomicBool,
-    clients: Shared,
+    /// Whether the ACLs refused the latest attempt to make the topic.
+    may_not_create: AtomicBool,
+    producer: SharedProducer,
 }
 
 #[async_trait]
@@ -95,36 +93,40 @@ impl Listener for Publish {
 
 impl Publish {
     async fn publish(&self, channel: &ChannelKey, samples: &[RawDocumentBuf]) -> Result<(), Outage> {
-        let clients = self.clients()?;
+        let producer = self.producer()?;
         if !self.has_delivered.load(Ordering::Relaxed) {
-            self.create_topic(&clients.admin).await?;
+            self.create_topic().await?;
         }
         let headers = origin_headers(channel)
             .iter()
             .fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value: Some(value) }));
         for chunk in samples.chunks(CHUNK_SAMPLES) {
-            let delivered = tokio::time::timeout(CHUNK_TIMEOUT, self.deliver(&clients.producer, &headers, chunk)).await;
+            let delivered = tokio::time::timeout(CHUNK_TIMEOUT, self.deliver(&producer, &headers, chunk)).await;
             delivered.map_err(|_| Outage::new("Kafka did not acknowledge in time"))??;
         }
         Ok(())
     }
 
     /// An idempotent producer is of no use after a fatal error, and is replaced.
-    fn clients(&self) -> Result<Arc<Clients>, KafkaError> {
-        let mut shared = self.clients.lock();
-        if let Some(clients) = shared.as_ref().filter(|clients| clients.producer.client().fatal_error().is_none()) {
-            return Ok(clients.clone());
+    fn producer(&self) -> Result<FutureProducer<QuietContext>, KafkaError> {
+        let mut shared = self.producer.lock();
+        if let Some(producer) = shared.as_ref().filter(|producer| producer.client().fatal_error().is_none()) {
+            return Ok(producer.clone());
         }
-        let producer = self.config.create_with_context(QuietContext)?;
-        let admin = self.config.create_with_context(QuietContext)?;
-        Ok(shared.insert(Arc::new(Clients { producer, admin })).clone())
+        Ok(shared.insert(self.config.create_with_context(QuietContext)?).clone())
     }
 
     /// A refusal is no failure: the topic may exist, also where this user may not create one.
-    async fn create_topic(&self, admin: &AdminClient<QuietContext>) -> Result<(), KafkaError> {
+    async fn create_topic(&self) -> Result<(), Outage> {
+        let admin = admin_client(&self.config)?;
         let topic = NewTopic::new(&self.topic, self.partitions, TopicReplication::Fixed(self.replication));
         let options = AdminOptions::new().request_timeout(Some(CREATE_TIMEOUT));
-        admin.create_topics([&topic.set("max.message.bytes", &self.max_record_bytes)], &options).await.map(drop)
+        let created = admin.create_topics([&topic.set("max.message.bytes", &self.max_record_bytes)], &options).await;
+        let is_denied = |result: &TopicResult| matches!(result, Err((_, RDKafkaErrorCode::TopicAuthorizationFailed)));
+        self.may_not_create.store(created.iter().flatten().any(is_denied), Ordering::Relaxed);
+        // Closing it blocks.
+        tokio::task::spawn_blocking(move || drop(admin));
+        Ok(created.map(drop)?)
     }
 
     async fn deliver(
@@ -140,12 +142,28 @@ impl Publish {
             let key = key_of(sample);
             let mut record = FutureRecord::to(&self.topic).payload(&json[..]).headers(headers.clone());
             record.key = key.as_deref();
-            deliveries.push(enqueue(producer, record).await?);
+            deliveries.push(enqueue(producer, record).await.map_err(|error| self.explain(producer, error))?);
         }
         for delivery in deliveries {
-            delivery.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
+            delivery.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| self.explain(producer, error))?;
         }
         Ok(())
+    }
+
+    fn explain(&self, producer: &FutureProducer<QuietContext>, error: KafkaError) -> Outage {
+        use RDKafkaErrorCode::{ClusterAuthorizationFailed, TopicAuthorizationFailed};
+        // A client that may write to no topic gets no producer id, which is fatal.
+        let fatal = producer.client().fatal_error().map(|(code, _)| code);
+        match fatal.or(error.rdkafka_error_code()) {
+            Some(ClusterAuthorizationFailed | TopicAuthorizationFailed) => {
+                Outage::new(format!("Kafka: {}", missing_topic_acl("Write", &self.topic)))
+            }
+            _ if self.may_not_create.load(Ordering::Relaxed) => {
+                let acl = missing_topic_acl("Create", &self.topic);
+                Outage::new(format!("Kafka: {error}; the topic may not exist, and {acl}"))
+            }
+            _ => error.into(),
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
 use rdkafka::message::OwnedHeaders;
 use tokio::sync::oneshot;
 
-use crate::budget::Room;
+use crate::memory::MemoryPermit;
 
 /// The most in one record; a larger sample goes alone. Changing this would change the parts of keyed requests that are
 /// being retried.
@@ -32,21 +32,23 @@ pub(crate) type Receipt = oneshot::Receiver<Result<i64, Undelivered>>;
 
 pub(crate) struct Undelivered {
     pub(crate) outage: Outage,
+    /// Kafka has refused the record as invalid, so it surely does not have it.
+    pub(crate) is_invalid: bool,
     /// What was sent, unless it may have reached Kafka after all.
     pub(crate) content: Option<Content>,
 }
 
 /// A record, and those who wait for it in the order of their bytes.
-pub(super) struct Parcel {
+pub(super) struct PackedRecord {
     pub(super) content: Content,
-    pub(super) tickets: Vec<Ticket>,
+    pub(super) waiters: Vec<Waiter>,
 }
 
-pub(super) struct Ticket {
+pub(super) struct Waiter {
     bytes: usize,
     receipt: oneshot::Sender<Result<i64, Undelivered>>,
     /// Held for as long as librdkafka holds its copy, which can be longer than the request lasts.
-    room: Arc<Room>,
+    memory: Arc<MemoryPermit>,
 }
 
 impl Kind {
@@ -58,63 +60,63 @@ impl Kind {
     }
 }
 
-impl Ticket {
-    pub(super) fn new(content: &Content, room: Arc<Room>) -> (Self, Receipt) {
+impl Waiter {
+    pub(super) fn new(content: &Content, memory: Arc<MemoryPermit>) -> (Self, Receipt) {
         let (sender, receipt) = oneshot::channel();
-        (Self { bytes: content.value.len(), receipt: sender, room }, receipt)
+        (Self { bytes: content.value.len(), receipt: sender, memory }, receipt)
     }
 
     fn answer(self, outcome: Result<i64, Undelivered>) {
-        // Before the answer, so that a client's next request finds the room free.
-        drop(self.room);
+        // Before the answer, so that a client's next request finds the memory free.
+        drop(self.memory);
         self.receipt.send(outcome).ok();
     }
 }
 
 /// Joins neighbours that may share a record.
-pub(super) fn pack(items: Vec<(Content, Ticket)>) -> impl Iterator<Item = Parcel> {
+pub(super) fn pack(items: Vec<(Content, Waiter)>) -> impl Iterator<Item = PackedRecord> {
     let mut items = items.into_iter().peekable();
     std::iter::from_fn(move || {
-        let (Content { value, kind }, ticket) = items.next()?;
-        let (mut bytes, mut values, mut tickets) = (value.len(), vec![value], vec![ticket]);
-        while let Some((next, ticket)) = items.next_if(|(next, _)| {
+        let (Content { value, kind }, waiter) = items.next()?;
+        let (mut bytes, mut values, mut waiters) = (value.len(), vec![value], vec![waiter]);
+        while let Some((next, waiter)) = items.next_if(|(next, _)| {
             matches!((&kind, &next.kind), (Kind::Samples, Kind::Samples)) && bytes + next.value.len() <= RECORD_BYTES
         }) {
             bytes += next.value.len();
             values.push(next.value);
-            tickets.push(ticket);
+            waiters.push(waiter);
         }
         let value = if values.len() == 1 { values.remove(0) } else { values.concat().into() };
-        Some(Parcel { content: Content { value, kind }, tickets })
+        Some(PackedRecord { content: Content { value, kind }, waiters })
     })
 }
 
-pub(super) fn confirm(tickets: Vec<Ticket>, offset: i64) {
-    tickets.into_iter().for_each(|ticket| ticket.answer(Ok(offset)));
+pub(super) fn confirm(waiters: Vec<Waiter>, offset: i64) {
+    waiters.into_iter().for_each(|waiter| waiter.answer(Ok(offset)));
 }
 
-/// Gives each its own part of the record back, where that surely has not reached Kafka.
-pub(super) fn fail(tickets: Vec<Ticket>, outage: &Outage, mut record: Option<Content>) {
-    for ticket in tickets {
-        let part = |rest: &mut Content| Content { value: rest.value.split_to(ticket.bytes), kind: rest.kind.clone() };
-        let content = record.as_mut().map(part);
-        ticket.answer(Err(Undelivered { outage: outage.clone(), content }));
+/// Gives each its own bytes of the record back, where that surely has not reached Kafka.
+pub(super) fn fail(waiters: Vec<Waiter>, Undelivered { outage, is_invalid, content: mut record }: Undelivered) {
+    for waiter in waiters {
+        let split = |rest: &mut Content| Content { value: rest.value.split_to(waiter.bytes), kind: rest.kind.clone() };
+        let content = record.as_mut().map(split);
+        waiter.answer(Err(Undelivered { outage: outage.clone(), is_invalid, content }));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::budget::Budget;
+    use crate::memory::RequestMemory;
 
-    fn packed(contents: Vec<(Vec<u8>, Kind)>) -> (Vec<Parcel>, Vec<Receipt>) {
-        let room = Arc::new(Budget::new(1).reserve(1).unwrap());
+    fn packed(contents: Vec<(Vec<u8>, Kind)>) -> (Vec<PackedRecord>, Vec<Receipt>) {
+        let memory = Arc::new(RequestMemory::new(1).reserve(1).unwrap());
         let (items, receipts) = contents
             .into_iter()
             .map(|(value, kind)| {
                 let content = Content { value: value.into(), kind };
-                let (ticket, receipt) = Ticket::new(&content, room.clone());
-                ((content, ticket), receipt)
+                let (waiter, receipt) = Waiter::new(&content, memory.clone());
+                ((content, waiter), receipt)
             })
             .unzip();
         (pack(items).collect(), receipts)
@@ -123,17 +125,17 @@ mod tests {
     #[test]
     fn only_neighbouring_samples_that_fit_share_a_record() {
         let (samples, own) = (|bytes| (vec![0; bytes], Kind::Samples), (vec![0; 4], Kind::Record(OwnedHeaders::new())));
-        let (parcels, _) =
+        let (records, _) =
             packed(vec![samples(1), samples(2), own, samples(8), samples(RECORD_BYTES - 8), samples(16)]);
-        let sizes: Vec<_> = parcels.iter().map(|parcel| (parcel.content.value.len(), parcel.tickets.len())).collect();
+        let sizes: Vec<_> = records.iter().map(|record| (record.content.value.len(), record.waiters.len())).collect();
         assert_eq!(sizes, [(3, 2), (4, 1), (RECORD_BYTES, 2), (16, 1)]);
     }
 
     #[test]
     fn a_refused_record_gives_each_request_its_own_samples_back() {
-        let (mut parcels, receipts) = packed(["a", "bcd", "ef"].map(|text| (text.into(), Kind::Samples)).into());
-        let Parcel { content, tickets } = parcels.remove(0);
-        fail(tickets, &Outage::new("gone"), Some(content));
+        let (mut records, receipts) = packed(["a", "bcd", "ef"].map(|text| (text.into(), Kind::Samples)).into());
+        let PackedRecord { content, waiters } = records.remove(0);
+        fail(waiters, Undelivered { outage: Outage::new("gone"), is_invalid: false, content: Some(content) });
         let returned = |mut receipt: Receipt| receipt.try_recv().unwrap().unwrap_err().content.unwrap().value;
         assert_eq!(receipts.into_iter().map(returned).collect::<Vec<_>>(), ["a", "bcd", "ef"]);
     }

@@ -1,5 +1,5 @@
-//! One partition's way into librdkafka. A quiet partition's record goes in at once, and a busy one's are gathered until
-//! Kafka has answered for those before, since Kafka's time goes on requests rather than on bytes.
+//! One partition's queue in front of librdkafka. A quiet partition's record goes in at once, and a busy one's are gathered
+//! until Kafka has answered for those before, since Kafka's time goes on requests rather than on bytes.
 
 use std::time::{Duration, Instant};
 
@@ -11,11 +11,11 @@ use tokio::sync::Notify;
 const MAX_UNANSWERED: usize = 5;
 /// How long items gather behind an unanswered record, so that a distant Kafka still gets several requests at a time.
 const GATHER_TIME: Duration = Duration::from_millis(10);
-/// The longest that they wait for room, so that a slow Kafka does not put off the start of their time limit.
+/// The longest that they wait for an answer, so that a slow Kafka does not put off the start of their time limit.
 const HOLD_TIME: Duration = Duration::from_millis(100);
 
 /// Items are handed over in their order, by a `send` that tells how many answers will come.
-pub(super) struct Lane<T> {
+pub(super) struct PartitionQueue<T> {
     state: Mutex<State<T>>,
     /// The last answer has come, and items are held.
     all_answered: Notify,
@@ -23,13 +23,13 @@ pub(super) struct Lane<T> {
 
 struct State<T> {
     unanswered: usize,
-    /// The budget of requests is their bound.
+    /// The memory that requests may take is their bound.
     held: Vec<T>,
     /// Several items went in together last time, so the next is unlikely to stay alone.
     is_busy: bool,
 }
 
-impl<T> Lane<T> {
+impl<T> PartitionQueue<T> {
     pub(super) fn new() -> Self {
         Self {
             state: Mutex::new(State { unanswered: 0, held: Vec::new(), is_busy: false }),
@@ -96,36 +96,36 @@ mod tests {
 
     #[test]
     fn a_lone_item_goes_at_once_and_others_are_gathered_in_order() {
-        let (lane, sent) = (Lane::new(), RefCell::new(Vec::new()));
+        let (queue, sent) = (PartitionQueue::new(), RefCell::new(Vec::new()));
         let send = |items: Vec<u8>| {
             sent.borrow_mut().push(items.clone());
             items.len()
         };
-        let answer = |count| (0..count).for_each(|_| lane.answered());
-        assert_eq!([1, 2, 3, 4, 5].map(|item| lane.offer(item, send)), [false, true, false, false, false]);
-        assert!(!lane.release(Duration::ZERO, send) && lane.release(GATHER_TIME, send));
-        assert_eq!([6, 7].map(|item| lane.offer(item, send)), [true, false]);
-        assert!(!lane.release(GATHER_TIME, send) && lane.release(HOLD_TIME, send));
+        let answer = |count| (0..count).for_each(|_| queue.answered());
+        assert_eq!([1, 2, 3, 4, 5].map(|item| queue.offer(item, send)), [false, true, false, false, false]);
+        assert!(!queue.release(Duration::ZERO, send) && queue.release(GATHER_TIME, send));
+        assert_eq!([6, 7].map(|item| queue.offer(item, send)), [true, false]);
+        assert!(!queue.release(GATHER_TIME, send) && queue.release(HOLD_TIME, send));
         answer(7);
 
-        assert!(lane.offer(8, send) && lane.release(Duration::ZERO, send));
+        assert!(queue.offer(8, send) && queue.release(Duration::ZERO, send));
         answer(1);
-        assert!(!lane.offer(9, send));
+        assert!(!queue.offer(9, send));
         assert_eq!(sent.take(), [vec![1], vec![2, 3, 4, 5], vec![6, 7], vec![8], vec![9]]);
     }
 
     #[tokio::test]
     async fn the_last_answer_ends_a_gathering_without_a_timer() {
-        let (lane, sent) = (Lane::new(), RefCell::new(Vec::new()));
+        let (queue, sent) = (PartitionQueue::new(), RefCell::new(Vec::new()));
         let send = |items: Vec<u8>| {
             sent.borrow_mut().push(items);
             1
         };
-        assert_eq!([1, 2, 3].map(|item| lane.offer(item, send)), [false, true, false]);
+        assert_eq!([1, 2, 3].map(|item| queue.offer(item, send)), [false, true, false]);
         // Nothing here awaits, so the runtime's timers never fire.
-        let mut gathering = pin!(lane.gather(send).fuse());
+        let mut gathering = pin!(queue.gather(send).fuse());
         (0..2).for_each(|_| _ = gathering.as_mut().now_or_never());
-        lane.answered();
+        queue.answered();
         gathering.now_or_never();
         assert_eq!(sent.take(), [vec![1], vec![2, 3]]);
     }

@@ -52,9 +52,7 @@ pub(crate) async fn follow_rebalances(writer: Arc<Writer>, mut rebalances: mpsc:
 }
 
 fn start(writer: &Arc<Writer>, tasks: &TaskTracker, partition: &GroupPartition) -> Option<RunningTask> {
-    let context = &writer.pool.context;
-    let key = context.key_of_topic(&partition.topic)?.ok()?;
-    let topic = context.topic_of(&key).ok()?;
+    let (key, topic) = writer.pool.context.channel_topic(&partition.topic)?;
     let revoked = writer.pool.stopping.child_token();
     let task = PartitionTask::new(writer.clone(), key, (topic, partition.number), revoked.clone());
     Some(RunningTask { revoked, handle: tasks.spawn(task.keep_storing()) })

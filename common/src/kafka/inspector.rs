@@ -79,7 +79,9 @@ impl Inspector {
     pub fn new(settings: &Settings, pool: &PoolName) -> Result<Self, KafkaError> {
         oauth::check(&settings.kafka).map_err(KafkaError::ClientCreation)?;
         let group = pool.group(&settings.kafka.topic_prefix);
-        let config = consumer_config(settings, &group, &[]);
+        // Each question gives up after `TIMEOUT`. A connection that has gone silent is dropped soon after, so that the
+        // next question gets a new one.
+        let config = consumer_config(settings, &group, &[("socket.timeout.ms", "5000")]);
         Ok(Self(Arc::new(config.create_with_context(Observed { group, ..Observed::default() })?)))
     }
 

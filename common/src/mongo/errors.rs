@@ -97,6 +97,9 @@ fn not_durable(message: &str) -> Outage {
 /// The driver appends its whole view of the topology to a failed selection. Only the first server's error says why.
 fn without_topology(text: &str) -> String {
     let Some((failure, topology)) = text.split_once(" Topology: ") else { return text.to_owned() };
+    // The driver's name for the check that a fenced handle makes.
+    let failure =
+        if failure.contains("Predicate") { "the connection was lost, or there is no primary." } else { failure };
     let cause = topology.split_once("Error: Kind: ").and_then(|(_, rest)| rest.split_once(", labels"));
     cause.map_or_else(|| failure.to_owned(), |(cause, _)| format!("{failure} {cause}"))
 }

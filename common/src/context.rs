@@ -84,6 +84,33 @@ impl Context {
         Ok(TopicNames { usual: self.topic_of(key)?, fallback })
     }
 
+    /// The name of a channel's topic as its catalog entry has it, for those who cannot ask Kafka.
+    pub fn topic_in_catalog(&self, entry: &CatalogEntry) -> Option<TopicName> {
+        let TopicNames { usual, fallback } = self.topic_names(&entry.key).ok()?;
+        Some(fallback.filter(|_| entry.fallback_topic).unwrap_or(usual))
+    }
+
+    /// Saves in the catalog which of its names a channel's topic has. Nothing but the state rests on that, and a failure
+    /// is made up for by the next call.
+    pub async fn note_topic_in_use(&self, key: &ChannelKey, topic: &TopicName) {
+        let is_fallback = self.topic_of(key).is_ok_and(|usual| usual != *topic);
+        if self.catalog().get(key).is_some_and(|entry| entry.fallback_topic) == is_fallback {
+            return;
+        }
+        let save = async {
+            let mut entry = self.mongo().catalog_entry(key).await?;
+            // Saving a marked entry would take the mark from its holder.
+            if entry.fallback_topic != is_fallback && !entry.deleting {
+                entry.fallback_topic = is_fallback;
+                self.mongo().save_channel(&entry).await?;
+            }
+            self.catalog().reload(key).await
+        };
+        if let Err(outage) = save.await {
+            tracing::debug!(%topic, "cannot save the name of the channel's topic: {outage}");
+        }
+    }
+
     /// The channel of a topic that Kafka named. `None` where it is no usable channel's.
     pub fn channel_topic(&self, topic: &str) -> Option<(ChannelKey, TopicName)> {
         Some((self.key_of_topic(topic)?.ok()?, TopicName::assigned(topic)))

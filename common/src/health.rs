@@ -29,6 +29,6 @@ impl HealthCheck for Inspector {
     }
 
     async fn check(&self) -> Result<(), String> {
-        self.broker_count().await.map(drop).map_err(|outage| outage.to_string())
+        self.check_brokers().await.map(drop).map_err(|failure| failure.to_string())
     }
 }

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use hvdf_common::kafka::TopicPartition;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::consume::{GroupPartition, Rebalance};
+use crate::consume::Rebalance;
 use crate::partition_task::PartitionTask;
 use crate::writer::Writer;
 
@@ -51,16 +52,17 @@ pub(crate) async fn follow_rebalances(writer: Arc<Writer>, mut rebalances: mpsc:
     tasks.wait().await;
 }
 
-fn start(writer: &Arc<Writer>, tasks: &TaskTracker, partition: &GroupPartition) -> Option<RunningTask> {
-    let (key, topic) = writer.pool.context.channel_topic(&partition.topic)?;
+fn start(writer: &Arc<Writer>, tasks: &TaskTracker, partition: &TopicPartition) -> Option<RunningTask> {
+    let (topic, _) = partition;
+    let key = writer.pool.context.key_of_topic(topic.as_str())?.ok()?;
     let revoked = writer.pool.stopping.child_token();
-    let task = PartitionTask::new(writer.clone(), key, (topic, partition.number), revoked.clone());
+    let task = PartitionTask::new(writer.clone(), key, partition.clone(), revoked.clone());
     Some(RunningTask { revoked, handle: tasks.spawn(task.keep_storing()) })
 }
 
-fn log(verb: &str, partitions: &[GroupPartition]) {
-    if let Some(GroupPartition { topic, .. }) = partitions.first() {
-        let others = if partitions.iter().all(|other| other.topic == *topic) { "" } else { " and other topics" };
+fn log(verb: &str, partitions: &[TopicPartition]) {
+    if let Some((topic, _)) = partitions.first() {
+        let others = if partitions.iter().all(|(other, _)| other == topic) { "" } else { " and other topics" };
         tracing::info!("{verb} {} partitions of {topic}{others}", partitions.len());
     }
 }

@@ -22,6 +22,9 @@ impl HealthCheck for Channels {
     }
 
     async fn check(&self) -> Result<(), String> {
+        if let Some(problem) = self.0.problem() {
+            return Err(problem);
+        }
         let reports = channel_reports(&self.0);
         let mut stalled = reports.iter().filter_map(|report| Some((&report.channel, report.problem.as_ref()?)));
         let Some((channel, problem)) = stalled.next() else { return Ok(()) };

@@ -8,16 +8,18 @@
 //! | modules | job |
 //! | --- | --- |
 //! | `assignment`, `watch`, `health`, `report` | follow the group's rebalances; look after idle partitions; say how it goes |
+//! | `topic_watch` | checks the topics' settings and the ACLs, and trims topics |
 //! | `partition_task` | one task for each partition: waits until a batch is due, and starts a round |
 //! | `round` | stores batches, and records their progress |
 //! | `writer`, `channel_state` | what all partitions share, and what those of one channel do |
 //! | `partition` | one partition's state: its progress, its pace, its status |
 //! | `consume`, `notify`, `tasks` | Kafka into inboxes; listeners' calls; channels' periodic tasks |
-//! | `pool`, `memory`, `stall`, `panic`, `metrics` | what everything stands on |
+//! | `pool`, `findings`, `memory`, `stall`, `panic`, `metrics` | what everything stands on |
 
 mod assignment;
 mod channel_state;
 mod consume;
+mod findings;
 mod health;
 mod memory;
 mod metrics;
@@ -30,6 +32,7 @@ mod report;
 mod round;
 mod stall;
 mod tasks;
+mod topic_watch;
 mod watch;
 mod writer;
 
@@ -54,6 +57,8 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
     let partitions = tokio::spawn(assignment::follow_rebalances(writer.clone(), rebalances));
     tokio::spawn(consume::keep_subscribed(pool.clone(), writer.consumer.clone()));
     tokio::spawn(watch::keep_watching(writer.clone()));
+    tokio::spawn(topic_watch::keep_watching_topics(writer.clone()));
+    writer.consumer.inspector.check_brokers_in_background();
     let reports = tokio::spawn(report::keep_reporting(writer.clone()));
     let calls = tokio::spawn(notify::keep_calling(writer.calls.clone()));
 

@@ -22,6 +22,11 @@ pub(crate) fn channel_reports(writer: &Writer) -> Vec<ChannelReport> {
     for (key, report) in &mut reports {
         report.warnings.extend(writer.channels.of(key).slice_warning.lock().clone());
     }
+    for (key, found) in &writer.findings.lock().channels {
+        let report = reports.entry(key.clone()).or_insert_with(|| ChannelReport::new(key.clone()));
+        report.topic_problems.extend_from_slice(&found.problems);
+        report.warnings.extend_from_slice(&found.warnings);
+    }
     reports.into_values().collect()
 }
 
@@ -38,7 +43,7 @@ pub(crate) async fn keep_reporting(writer: Arc<Writer>) {
             pool: pool.name.to_string(),
             at: DateTime::now(),
             stopped,
-            problem: None,
+            problem: writer.problem(),
             channels,
         };
         if let Err(outage) = writer.mongo().save_report(report).await {

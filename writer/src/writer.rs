@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 
 use crate::channel_state::ChannelStates;
 use crate::consume::{Consumer, FetchThread, Group, Lookups, Rebalance};
+use crate::findings::Findings;
 use crate::memory::MemoryBudget;
 use crate::notify::CallQueue;
 use crate::partition::{LastLoss, PartitionStatus};
@@ -28,6 +29,7 @@ pub(crate) struct Writer {
     /// The partitions that it has now.
     pub(crate) partitions: Mutex<BTreeMap<TopicPartition, Arc<PartitionStatus>>>,
     pub(crate) last_loss: LastLoss,
+    pub(crate) findings: Mutex<Findings>,
 }
 
 impl Writer {
@@ -48,8 +50,14 @@ impl Writer {
             channels: ChannelStates::default(),
             partitions: Mutex::default(),
             last_loss: LastLoss::default(),
+            findings: Mutex::default(),
         };
         Ok((Arc::new(writer), rebalances))
+    }
+
+    /// What keeps it from storing for any channel.
+    pub(crate) fn problem(&self) -> Option<String> {
+        self.findings.lock().problem.clone().or_else(|| self.consumer.group.problem())
     }
 
     pub(crate) fn settings(&self) -> &Settings {

@@ -5,10 +5,20 @@ use std::collections::{HashMap, HashSet};
 use super::{KafkaFailure, missing_topic_acl};
 use crate::{TopicId, TopicName, TopicNames};
 
+/// A partition by its topic's name.
+pub type TopicPartition = (TopicName, i32);
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TopicInfo {
     pub id: TopicId,
     pub partitions: i32,
+}
+
+impl TopicInfo {
+    /// Each partition of the topic of this name.
+    pub fn partitions_of(self, name: &TopicName) -> Vec<TopicPartition> {
+        (0..self.partitions).map(|number| (name.clone(), number)).collect()
+    }
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -16,16 +16,13 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::native::{self, admin};
 use super::{
-    COMMIT_MARKER, Descriptions, KafkaFailure, QuietContext, TopicConfig, TopicInfo, consumer_config,
+    COMMIT_MARKER, Descriptions, KafkaFailure, QuietContext, TopicConfig, TopicInfo, TopicPartition, consumer_config,
     missing_group_acl, missing_topic_acl, oauth,
 };
 use crate::{Outage, PoolName, TopicName};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const START_CHECK_INTERVAL: Duration = Duration::from_secs(2);
-
-/// A partition by its topic's name.
-pub type TopicPartition = (TopicName, i32);
 
 /// A group's offset for one partition.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -89,21 +86,21 @@ impl Inspector {
         Ok(self.ask(|client| Ok(brokers(client)?)).await?)
     }
 
-    /// Fails unless the brokers answer. They are refused if they give topics no id, which shows once there is a topic.
-    pub async fn check_brokers(&self) -> Result<(), KafkaFailure> {
-        self.broker_count().await?;
+    /// Answers how many brokers are up. They are refused if they give topics no id, which shows once there is a topic.
+    pub async fn check_brokers(&self) -> Result<usize, KafkaFailure> {
+        let brokers = self.broker_count().await?;
         let has_topic_ids = &self.0.context().has_topic_ids;
         if has_topic_ids.load(Ordering::Relaxed) {
-            return Ok(());
+            return Ok(brokers);
         }
-        let Some((any_topic, _)) = self.topics().await?.pop() else { return Ok(()) };
+        let Some((any_topic, _)) = self.topics().await?.pop() else { return Ok(brokers) };
         match self.descriptions(vec![TopicName::assigned(&any_topic)]).await {
             Ok(descriptions) => has_topic_ids.store(!descriptions.found.is_empty(), Ordering::Relaxed),
             Err(refusal @ KafkaFailure::Refused(_)) => return Err(refusal),
             // The trouble of one topic says nothing about the brokers.
             Err(KafkaFailure::Outage(_)) => {}
         }
-        Ok(())
+        Ok(brokers)
     }
 
     /// Logs an error, as soon as that shows, if the brokers are too old. It does not keep the client alive.

@@ -18,9 +18,9 @@ use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::KafkaError;
 
 pub use client_config::{consumer_config, max_record_bytes, producer_config};
-pub use description::{Description, Descriptions, TopicInfo};
+pub use description::{Description, Descriptions, TopicInfo, TopicPartition};
 pub use failure::{KafkaFailure, missing_group_acl, missing_topic_acl};
-pub use inspector::{Committed, Inspector, TopicPartition};
+pub use inspector::{Committed, Inspector};
 pub use native::fetcher::{Fetched, FetchedRecord, Fetcher, Waker};
 pub use topic_config::TopicConfig;
 

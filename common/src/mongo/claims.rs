@@ -2,23 +2,22 @@
 //! later reading of the partition stores that same copy and passes over the others.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
-use bson::DateTime;
+use bson::{Document, doc};
 
-use super::client::{MongoDb, after};
+use super::client::MongoDb;
 use super::errors::inserted_all;
+use super::expiry::Expiry;
 use super::time_limit::in_time;
 use crate::{ChannelKey, Outage, PartitionId};
 
 pub(super) const COLLECTION: &str = "claims";
 
-#[derive(serde::Serialize, serde::Deserialize)]
+#[derive(serde::Deserialize)]
 struct Claim {
     #[serde(rename = "_id")]
     id: String,
     offset: i64,
-    expires: DateTime,
 }
 
 fn id(key: &ChannelKey, partition: PartitionId, part: &str) -> String {
@@ -32,16 +31,19 @@ impl MongoDb {
         key: &ChannelKey,
         partition: PartitionId,
         parts: &[(&str, i64)],
-        keep: Duration,
+        expiry: Expiry,
     ) -> Result<Vec<i64>, Outage> {
-        let expires = after(keep);
+        let expiry = expiry.field();
         let mut first = HashMap::new();
         for (part, offset) in parts {
             first.entry(*part).or_insert(*offset);
         }
-        let claims =
-            first.iter().map(|(part, offset)| Claim { id: id(key, partition, part), offset: *offset, expires });
-        if inserted_all(in_time(self.metadata::<Claim>(COLLECTION).insert_many(claims).ordered(false)).await)? {
+        let claims = first.iter().map(|(part, offset)| {
+            let mut claim = doc! { "_id": id(key, partition, part), "offset": *offset };
+            claim.extend(expiry.clone());
+            claim
+        });
+        if inserted_all(in_time(self.metadata::<Document>(COLLECTION).insert_many(claims).ordered(false)).await)? {
             return Ok(parts.iter().map(|(part, _)| first[part]).collect());
         }
         let names: Vec<_> = parts.iter().map(|(part, _)| (partition, *part)).collect();

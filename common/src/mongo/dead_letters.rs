@@ -5,7 +5,6 @@
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
 use bson::spec::BinarySubtype;
 use bson::{Binary, DateTime, Document, RawDocumentBuf, doc};
@@ -13,8 +12,9 @@ use futures_util::TryStreamExt;
 use mongodb::options::ReadConcern;
 use serde::{Deserialize, Serialize};
 
-use super::client::{IDS_A_COMMAND, MongoDb, after, prefix_range};
+use super::client::{IDS_A_COMMAND, MongoDb, prefix_range};
 use super::errors::{inserted_all, write_errors};
+use super::expiry::Expiry;
 use super::time_limit::in_time;
 use crate::record::Encoding;
 use crate::{ChannelKey, Outage, PartitionId, Position};
@@ -81,8 +81,8 @@ fn of_offsets(key: &ChannelKey, partition: PartitionId, offsets: &RangeInclusive
     doc! { "$gte": start(*offsets.start()), "$lt": start(offsets.end().saturating_add(1)) }
 }
 
-fn to_stub(mut set: Document, keep: Duration) -> Document {
-    set.insert("expires", after(keep));
+fn to_stub(mut set: Document, expiry: Expiry) -> Document {
+    set.extend(expiry.field());
     doc! { "$set": set, "$unset": { "payload": 1, "reason": 1 } }
 }
 
@@ -177,12 +177,12 @@ impl MongoDb {
         &self,
         key: &ChannelKey,
         replays: &[(Position, Position)],
-        keep: Duration,
+        expiry: Expiry,
     ) -> Result<Vec<bool>, Outage> {
         let mut won = Vec::new();
         for replays in replays.chunks(IDS_A_COMMAND) {
             let claim = |(letter, by): &(Position, Position)| {
-                let stub = to_stub(doc! { "state": "replayed", "replayed_by": by.to_string() }, keep);
+                let stub = to_stub(doc! { "state": "replayed", "replayed_by": by.to_string() }, expiry);
                 doc! { "q": { "_id": id(key, *letter), "replayed_by": null }, "u": stub }
             };
             let command = doc! { "update": COLLECTION, "updates": replays.iter().map(claim).collect::<Vec<_>>() };
@@ -203,10 +203,10 @@ impl MongoDb {
         &self,
         key: &ChannelKey,
         only: Option<Position>,
-        keep: Duration,
+        expiry: impl Into<Expiry>,
     ) -> Result<u64, Outage> {
         let ids = only.map_or_else(|| prefix_range(&key.id_prefix()), |position| doc! { "$eq": id(key, position) });
-        let (filter, update) = (doc! { "_id": ids, "state": DEAD }, to_stub(doc! { "state": "purged" }, keep));
+        let (filter, update) = (doc! { "_id": ids, "state": DEAD }, to_stub(doc! { "state": "purged" }, expiry.into()));
         Ok(self.metadata::<Document>(COLLECTION).update_many(filter, update).await?.modified_count)
     }
 }

@@ -23,6 +23,7 @@ pub use catalog_cache::CatalogCache;
 pub use client::MongoDb;
 pub use dead_letters::DeadLetter;
 pub use errors::{WriteError, error_code};
+pub use expiry::Expiry;
 pub use progress::ProgressMove;
 pub use reports::{ChannelReport, WriterReport};
 pub use slice::{Slice, Written};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use hvdf_common::Outage;
 use hvdf_common::channel::Channel;
-use hvdf_common::mongo::CatalogEntry;
+use hvdf_common::mongo::{CatalogEntry, Expiry};
 use hvdf_runtime::{ApiError, ErrorKind};
 
 use crate::Ingest;
@@ -22,6 +22,7 @@ impl Ingest {
         self.check_cycles(&channel).await?;
         for attempt in 1..=MAX_ATTEMPTS {
             let before = mongo.catalog_entry(key).await?;
+            let was_kept_until_stored = self.context.channel(&before).is_ok_and(|old| old.topic.keep_until_stored);
             // A mark that is out of date would keep the topic from being made.
             if self.context.catalog().get(key).is_some_and(|known| known.deleting) {
                 self.context.catalog().reload(key).await?;
@@ -41,7 +42,11 @@ impl Ingest {
                 mongo.save_channel(&saved).await?;
             }
             self.context.catalog().reload(key).await?;
-            return checked;
+            checked?;
+            if was_kept_until_stored || channel.topic.keep_until_stored {
+                mongo.switch_expiry(key, Expiry::of(&channel, self.context.settings())).await?;
+            }
+            return Ok(());
         }
         Err(Outage::new(format!("channel {key}: others keep changing it")).into())
     }

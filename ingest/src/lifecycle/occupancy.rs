@@ -6,7 +6,6 @@ use hvdf_common::{ChannelKey, PartitionId};
 use hvdf_runtime::ApiError;
 
 use crate::Ingest;
-use crate::topics::partitions_of;
 
 impl Ingest {
     /// Where the channel has data, in words that follow "it has".
@@ -35,8 +34,8 @@ impl Ingest {
         let ids: Vec<_> =
             (0..info.partitions).map(|number| (key.clone(), PartitionId { topic: info.id, number })).collect();
         let progress = self.context.mongo().progress_of(&ids).await?;
-        let starts = self.topics.inspector.starts(partitions_of(&name, info)).await?;
-        let ends = self.topics.inspector.ends(partitions_of(&name, info)).await?;
+        let starts = self.topics.inspector.starts(info.partitions_of(&name)).await?;
+        let ends = self.topics.inspector.ends(info.partitions_of(&name)).await?;
         Ok(progress.into_iter().zip(starts).zip(ends).any(|((next, start), end)| next.unwrap_or(0).max(start) < end))
     }
 }

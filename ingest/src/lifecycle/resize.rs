@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use hvdf_common::TopicName;
 use hvdf_common::channel::Channel;
 use hvdf_common::kafka::{KafkaFailure, TopicConfig, TopicInfo};
 use hvdf_common::mongo::{CatalogCache, CatalogEntry};
+use hvdf_common::{TopicName, failpoint};
 use hvdf_runtime::{ApiError, ErrorKind};
 
 use super::mark::Mark;
@@ -43,7 +43,9 @@ impl Ingest {
             if self.occupancy(&channel.key).await?.is_some() {
                 return Ok(Outcome::HasData);
             }
+            failpoint::crash_at("resize-before-delete");
             admin.delete(name, info.id).await?;
+            failpoint::crash_at("resize-after-delete");
             self.topics.recreate(name, channel, &config).await?;
             Ok(Outcome::Resized)
         };

@@ -8,8 +8,8 @@ use hvdf_common::kafka::{KafkaFailure, TopicConfig, TopicInfo};
 use hvdf_common::{ChannelKey, Outage, TopicName, TopicNames};
 use hvdf_runtime::{ApiError, ErrorKind};
 
+use super::Topics;
 use super::admin::{Creation, poll_until};
-use super::{Topics, partitions_of};
 
 impl Topics {
     pub(super) async fn create(&self, channel: &Channel) -> Result<(TopicName, TopicInfo), ApiError> {
@@ -76,7 +76,7 @@ impl Topics {
     async fn await_leaders(&self, names: &TopicNames) -> Result<(TopicName, TopicInfo), KafkaFailure> {
         poll_until(&format!("the new topic {} is not ready", names.usual), || async {
             let Some((name, info)) = self.existing(names).await?.into_iter().next() else { return Ok(None) };
-            let has_leaders = self.inspector.ends(partitions_of(&name, info)).await.is_ok();
+            let has_leaders = self.inspector.ends(info.partitions_of(&name)).await.is_ok();
             Ok(has_leaders.then_some((name, info)))
         })
         .await

@@ -22,7 +22,7 @@ pub(crate) use self::admin::Admin;
 use self::backlog::Backlogs;
 use self::names::Names;
 use self::topic::AtomicTime;
-pub(crate) use self::topic::{Topic, partitions_of};
+pub(crate) use self::topic::Topic;
 use crate::channels::refuse_if_marked;
 use crate::producer::Producer;
 
@@ -32,6 +32,8 @@ pub(crate) const USUAL_AGE: Duration = Duration::from_secs(5);
 pub(crate) const FRESH_AGE: Duration = Duration::from_millis(100);
 /// A topic is kept fresh for this long after a request.
 const IN_USE: Duration = Duration::from_secs(10);
+/// How long a request waits for MongoDB where it can do without the answer.
+const MONGODB_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(crate) struct Topics {
     context: Context,
@@ -167,6 +169,9 @@ impl Topics {
             // Another process may have made the feed in another letter case meanwhile.
             self.names.check_feed(&key.feed).await?;
         }
+        let (context, key, topic) = (self.context.clone(), key.clone(), name.clone());
+        let noting = tokio::spawn(async move { context.note_topic_in_use(&key, &topic).await });
+        tokio::time::timeout(MONGODB_TIMEOUT, noting).await.ok();
         Ok((name, info))
     }
 

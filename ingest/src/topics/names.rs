@@ -10,7 +10,8 @@ use hvdf_common::{ChannelKey, Context, FeedName, TopicName};
 use hvdf_runtime::{ApiError, ErrorKind};
 use tokio::sync::Mutex;
 
-const MONGODB_TIMEOUT: Duration = Duration::from_millis(500);
+use super::MONGODB_TIMEOUT;
+
 /// Listing every topic is costly, so channels that are made in a row share one listing.
 const LISTING_LIFE: Duration = Duration::from_secs(2);
 

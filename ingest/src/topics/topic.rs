@@ -46,7 +46,7 @@ impl Topic {
     }
 
     pub(crate) fn partitions(&self) -> Vec<TopicPartition> {
-        partitions_of(&self.name, self.info)
+        self.info.partitions_of(&self.name)
     }
 
     pub(crate) fn partition(&self, number: i32) -> &Arc<Partition> {
@@ -83,10 +83,6 @@ impl Topic {
         let message = format!("channel {key}: {records} records wait for the pool {pool}, and max_backlog is {most}");
         Err(ApiError::new(ErrorKind::Overloaded, message))
     }
-}
-
-pub(crate) fn partitions_of(name: &TopicName, info: TopicInfo) -> Vec<TopicPartition> {
-    (0..info.partitions).map(|number| (name.clone(), number)).collect()
 }
 
 /// A time on the monotonic clock, in microseconds, that threads share without a lock.

@@ -1,6 +1,7 @@
 //! Keeps the group subscribed to exactly the topics of its pool's channels, so that the group balances only those.
+//! A channel is read from one topic only, also where one exists under each of its names.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use hvdf_common::kafka::Inspector;
@@ -39,16 +40,17 @@ fn subscribe<'a>(
     topics: impl Iterator<Item = &'a String>,
     passed_over: &mut HashSet<String>,
 ) {
-    let mut ours = BTreeSet::new();
-    let mut channels = HashSet::new();
+    let mut ours = HashMap::new();
     let mut unusable = HashSet::new();
     for topic in topics {
         match pool.context.key_of_topic(topic) {
             Some(Ok(key)) => {
                 let entry = pool.cached_entry(&key);
-                if !entry.deleting && pool.serves(&entry) {
-                    ours.insert(topic.clone());
-                    channels.insert(key);
+                // The fallback name has precedence, and either may be listed first.
+                let is_stray =
+                    ours.contains_key(&key) && pool.context.topic_of(&key).is_ok_and(|usual| usual.as_str() == topic);
+                if !entry.deleting && pool.serves(&entry) && !is_stray {
+                    ours.insert(key, topic.clone());
                 }
             }
             Some(Err(error)) => {
@@ -61,6 +63,6 @@ fn subscribe<'a>(
         }
     }
     *passed_over = unusable;
-    *pool.channels_with_topic.lock() = channels;
-    group.subscribe(ours);
+    *pool.channels_with_topic.lock() = ours.keys().cloned().collect();
+    group.subscribe(ours.into_values().collect());
 }

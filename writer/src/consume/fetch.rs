@@ -60,8 +60,6 @@ impl FetchThread {
             ("queued.min.messages", "1"),
             ("fetch.queue.backoff.ms", "7"),
             ("fetch.max.bytes", &fetch_bytes),
-            // Only has to lie below `fetch.max.bytes`: brokers send a larger record all the same.
-            ("message.max.bytes", "100000"),
             ("max.partition.fetch.bytes", "1572864"),
             // A partition that is started joins the next fetch, so it waits for the current one.
             ("fetch.wait.max.ms", "100"),

@@ -2,14 +2,16 @@
 //! read. The promise rests on neither: two writers may work on one partition at once.
 
 use std::collections::{BTreeSet, HashMap};
+use std::error::Error;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use hvdf_common::kafka::{COMMIT_MARKER, QuietContext, consumer_config};
+use hvdf_common::kafka::{COMMIT_MARKER, QuietContext, TopicPartition, consumer_config, missing_group_acl};
 use hvdf_common::{PoolName, TopicName};
 use hvdf_runtime::settings::Settings;
 use parking_lot::Mutex;
-use rdkafka::client::ClientContext;
+use rdkafka::client::{ClientContext, OAuthToken};
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, RebalanceProtocol};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -22,20 +24,16 @@ const COMMIT_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a rebalance waits for batches in flight. Past it they only overlap with the next owner's.
 const HANDOVER_TIME: Duration = Duration::from_secs(3);
 
-/// A partition as the group names it.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct GroupPartition {
-    pub(crate) topic: String,
-    pub(crate) number: i32,
-}
-
 pub(crate) enum Rebalance {
-    Assigned(Vec<GroupPartition>),
+    Assigned(Vec<TopicPartition>),
     /// The rebalance goes on once the sender is dropped.
-    Revoked(Vec<GroupPartition>, std::sync::mpsc::Sender<()>),
+    Revoked(Vec<TopicPartition>, std::sync::mpsc::Sender<()>),
 }
 
 pub(crate) struct Group {
+    name: String,
+    /// The brokers have refused to let it join, and have assigned nothing since.
+    is_denied: Arc<AtomicBool>,
     requests: Arc<Mutex<Requests>>,
     /// Closes when the thread has left the group.
     thread: watch::Receiver<()>,
@@ -45,14 +43,15 @@ pub(crate) struct Group {
 #[derive(Default)]
 struct Requests {
     topics: BTreeSet<String>,
-    commits: HashMap<GroupPartition, i64>,
+    commits: HashMap<TopicPartition, i64>,
     leave: bool,
 }
 
 struct GroupContext {
+    is_denied: Arc<AtomicBool>,
     requests: Arc<Mutex<Requests>>,
     rebalances: mpsc::Sender<Rebalance>,
-    owned: Mutex<BTreeSet<GroupPartition>>,
+    owned: Mutex<BTreeSet<TopicPartition>>,
 }
 
 impl Group {
@@ -63,10 +62,13 @@ impl Group {
             tuning.push(("partition.assignment.strategy", "cooperative-sticky"));
             tuning.extend([("heartbeat.interval.ms", "500"), ("session.timeout.ms", "10000")]);
         }
-        let config = consumer_config(settings, &pool.group(&settings.kafka.topic_prefix), &tuning);
+        let name = pool.group(&settings.kafka.topic_prefix);
+        let config = consumer_config(settings, &name, &tuning);
+        let is_denied = Arc::<AtomicBool>::default();
         let requests = Arc::<Mutex<Requests>>::default();
         let (rebalances, received) = mpsc::channel(16);
         let consumer = config.create_with_context(GroupContext {
+            is_denied: is_denied.clone(),
             requests: requests.clone(),
             rebalances,
             owned: Mutex::default(),
@@ -76,7 +78,12 @@ impl Group {
             stay_in_group(consumer, &config);
             drop(alive);
         })?;
-        Ok((Self { requests, thread }, received))
+        Ok((Self { name, is_denied, requests, thread }, received))
+    }
+
+    /// Why the writer cannot join, if an operator must act.
+    pub(crate) fn problem(&self) -> Option<String> {
+        self.is_denied.load(Ordering::Relaxed).then(|| format!("Kafka: {}", missing_group_acl("Read", &self.name)))
     }
 
     pub(crate) fn subscribe(&self, topics: BTreeSet<String>) {
@@ -85,7 +92,7 @@ impl Group {
 
     /// Commits soon, with the marker that tells a writer's commit from an operator's.
     pub(crate) fn commit(&self, topic: &TopicName, number: i32, next: i64) {
-        self.requests.lock().commits.insert(GroupPartition { topic: topic.to_string(), number }, next);
+        self.requests.lock().commits.insert((topic.clone(), number), next);
     }
 
     pub(crate) async fn leave(&self) {
@@ -98,12 +105,16 @@ impl Group {
 fn stay_in_group(mut consumer: BaseConsumer<GroupContext>, config: &ClientConfig) {
     while let Err(error) = poll_group(&consumer) {
         tracing::error!("joins the group anew: {error}");
-        let GroupContext { requests, rebalances, owned } = &**consumer.context();
+        let GroupContext { is_denied, requests, rebalances, owned } = &**consumer.context();
         let partitions = owned.lock().iter().cloned().collect();
         consumer.context().give_up(&consumer, partitions);
         std::thread::sleep(Duration::from_secs(1));
-        let context =
-            GroupContext { requests: requests.clone(), rebalances: rebalances.clone(), owned: Mutex::default() };
+        let context = GroupContext {
+            is_denied: is_denied.clone(),
+            requests: requests.clone(),
+            rebalances: rebalances.clone(),
+            owned: Mutex::default(),
+        };
         if let Ok(fresh) = config.create_with_context(context) {
             consumer = fresh;
         }
@@ -139,8 +150,8 @@ impl GroupContext {
         let mut commits = std::mem::take(&mut self.requests.lock().commits);
         commits.retain(|partition, _| self.owned.lock().contains(partition));
         let mut list = TopicPartitionList::with_capacity(commits.len());
-        for (GroupPartition { topic, number }, next) in &commits {
-            let mut entry = list.add_partition(topic, *number);
+        for ((topic, number), next) in &commits {
+            let mut entry = list.add_partition(topic.as_str(), *number);
             entry.set_metadata(COMMIT_MARKER);
             // Only a negative offset is refused.
             let _ = entry.set_offset(Offset::Offset(*next));
@@ -155,7 +166,7 @@ impl GroupContext {
         }
     }
 
-    fn give_up(&self, consumer: &BaseConsumer<Self>, partitions: Vec<GroupPartition>) {
+    fn give_up(&self, consumer: &BaseConsumer<Self>, partitions: Vec<TopicPartition>) {
         let (done, waiting) = std::sync::mpsc::channel();
         if self.rebalances.blocking_send(Rebalance::Revoked(partitions.clone(), done)).is_ok() {
             let _ = waiting.recv_timeout(HANDOVER_TIME);
@@ -169,6 +180,12 @@ impl GroupContext {
 }
 
 impl ClientContext for GroupContext {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    fn generate_oauth_token(&self, config: Option<&str>) -> Result<OAuthToken, Box<dyn Error>> {
+        QuietContext.generate_oauth_token(config)
+    }
+
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         QuietContext.log(level, facility, message);
     }
@@ -179,6 +196,11 @@ impl ClientContext for GroupContext {
             Some(AllBrokersDown | BrokerTransportFailure | Resolve | UnknownTopicOrPartition) => {
                 QuietContext.error(error, reason);
             }
+            Some(RDKafkaErrorCode::GroupAuthorizationFailed) => {
+                if !self.is_denied.swap(true, Ordering::Relaxed) {
+                    tracing::warn!("cannot join the consumer group without the ACL Read on it, and keeps trying");
+                }
+            }
             _ => tracing::warn!("the consumer group: {error}: {reason}"),
         }
     }
@@ -186,13 +208,11 @@ impl ClientContext for GroupContext {
 
 impl ConsumerContext for GroupContext {
     fn rebalance(&self, consumer: &BaseConsumer<Self>, event: RDKafkaRespErr, list: &mut TopicPartitionList) {
-        let partitions: Vec<_> = list
-            .elements()
-            .iter()
-            .map(|entry| GroupPartition { topic: entry.topic().to_owned(), number: entry.partition() })
-            .collect();
+        let partitions: Vec<_> =
+            list.elements().iter().map(|entry| (TopicName::assigned(entry.topic()), entry.partition())).collect();
         let assigned = event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
         if assigned {
+            self.is_denied.store(false, Ordering::Relaxed);
             self.owned.lock().extend(partitions.iter().cloned());
             let _ = self.rebalances.blocking_send(Rebalance::Assigned(partitions));
         } else {

@@ -50,6 +50,8 @@ struct State {
     is_ahead: bool,
     is_round_requested: bool,
     failure: Option<Outage>,
+    /// The lowest timestamp since [`Inbox::take_oldest_fetched_ms`] was last called.
+    oldest_fetched_ms: Option<i64>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -97,6 +99,7 @@ impl Inbox {
             is_ahead: false,
             is_round_requested: false,
             failure: None,
+            oldest_fetched_ms: None,
         };
         Self { state: Mutex::new(state), changed: Notify::new(), memory, channel_bytes }
     }
@@ -139,6 +142,10 @@ impl Inbox {
             return;
         }
         state.next = record.offset + 1;
+        // A record without a timestamp has -1.
+        if record.timestamp_ms >= 0 && state.oldest_fetched_ms.is_none_or(|oldest| record.timestamp_ms < oldest) {
+            state.oldest_fetched_ms = Some(record.timestamp_ms);
+        }
         let before = state.waiting;
         self.count_in(&mut state, &record);
         state.records.push_back(record);
@@ -146,6 +153,10 @@ impl Inbox {
         if before.since.is_none() || state.waiting.awaited != before.awaited || has_filled {
             self.changed.notify_one();
         }
+    }
+
+    pub(crate) fn take_oldest_fetched_ms(&self) -> Option<i64> {
+        self.state.lock().oldest_fetched_ms.take()
     }
 
     /// Notes that no record to store lies before `offset`.

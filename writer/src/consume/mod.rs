@@ -15,7 +15,7 @@ use std::sync::Arc;
 use hvdf_common::kafka::Inspector;
 
 pub(crate) use self::fetch::FetchThread;
-pub(crate) use self::group::{Group, GroupPartition, Rebalance};
+pub(crate) use self::group::{Group, Rebalance};
 pub(crate) use self::inbox::{Inbox, InboxLimits, QueuedBytes, TakeLimits, Waiting};
 pub(crate) use self::lookup::Lookups;
 pub(crate) use self::record::Record;

@@ -98,6 +98,12 @@ impl PartitionStatus {
         }
     }
 
+    /// The lowest timestamp of the records that were fetched since this was last asked.
+    pub(crate) fn take_oldest_fetched_ms(&self) -> Option<i64> {
+        let inbox = self.known.lock().inbox.upgrade();
+        inbox?.take_oldest_fetched_ms()
+    }
+
     /// Has the partition run a round even without records, which checks its channel, topic and progress.
     pub(crate) fn request_round(&self) {
         let inbox = self.known.lock().inbox.upgrade();

@@ -3,6 +3,7 @@
 
 use std::collections::HashSet;
 
+use hvdf_common::mongo::Expiry;
 use hvdf_common::{Outage, Position};
 
 use super::decode::DecodedBatch;
@@ -31,10 +32,10 @@ async fn repeated_offsets(destination: &Destination, batch: &DecodedBatch) -> Re
         }
     }
 
-    let keep = channel.retention(writer.settings());
+    let expiry = Expiry::of(channel, writer.settings());
     let mut repeats = HashSet::new();
     if !parts.is_empty() {
-        let first_offsets = mongo.claim_parts(&channel.key, batch.partition, &parts, keep).await?;
+        let first_offsets = mongo.claim_parts(&channel.key, batch.partition, &parts, expiry).await?;
         for ((_, offset), first_offset) in parts.into_iter().zip(first_offsets) {
             if offset != first_offset {
                 repeats.insert(offset);
@@ -42,7 +43,7 @@ async fn repeated_offsets(destination: &Destination, batch: &DecodedBatch) -> Re
         }
     }
     if !replays.is_empty() {
-        let claimed = mongo.claim_replays(&channel.key, &replays, keep).await?;
+        let claimed = mongo.claim_replays(&channel.key, &replays, expiry).await?;
         for ((_, replay), is_claimed) in replays.into_iter().zip(claimed) {
             if !is_claimed {
                 repeats.insert(replay.offset);

@@ -38,6 +38,7 @@ impl Sample {
     }
 
     /// Writes the id into a sample that the parser has just laid out, from its `ts` and 48 bits of `unique`.
+    #[doc(hidden)]
     #[inline]
     pub fn stamp_id(bytes: &mut [u8], unique: u64) {
         if let Some(ts) = read_ts(bytes) {
@@ -72,6 +73,7 @@ impl Sample {
     }
 
     /// The source in the bytes of a sample.
+    #[doc(hidden)]
     #[inline]
     pub fn source_in(bytes: &[u8]) -> Option<RawBsonRef<'_>> {
         // Mostly it is text, and comes first.

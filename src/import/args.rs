@@ -63,6 +63,9 @@ pub(super) struct ReadingArgs {
     /// The encoding, where it is not UTF-8, UTF-16 or Windows-1252
     #[arg(long)]
     charset: Option<String>,
+    /// allow: take names that start with $ in JSON and tables, as line protocol does
+    #[arg(long, value_name = "allow")]
+    dollar_keys: Option<String>,
 }
 
 impl ReadingArgs {
@@ -82,6 +85,7 @@ impl ReadingArgs {
             ("delimiter", &self.delimiter),
             ("decimal", &self.decimal),
             ("charset", &self.charset),
+            ("dollar_keys", &self.dollar_keys),
         ] {
             value.as_ref().map_or(Ok(()), |value| options.set(name, value))?;
         }

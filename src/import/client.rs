@@ -48,6 +48,14 @@ pub(crate) enum PostError {
     GaveUp { url: String, cause: String },
 }
 
+/// What the samples of one request have in common.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Destination {
+    pub(super) channel: String,
+    /// Such samples go in requests of their own: the option that admits them would misread `data: {"$date": …}`.
+    pub(super) has_dollar_keys: bool,
+}
+
 pub(crate) struct Client {
     http: reqwest::blocking::Client,
     /// The root of the API, without a final slash.
@@ -84,15 +92,17 @@ impl Client {
     }
 
     /// Posts `body`, one sample a line. `on_retry` is told why, when the first try has to be repeated.
-    pub(crate) fn post(
+    pub(super) fn post(
         &mut self,
         feed: &str,
-        channel: &str,
+        destination: &Destination,
         key: u128,
         body: &[u8],
         on_retry: impl Fn(&str),
     ) -> Result<(), PostError> {
-        let url = format!("{}/feed/{feed}/{}/data?wait=true", self.url, utf8_percent_encode(channel, NON_ALPHANUMERIC));
+        let channel = utf8_percent_encode(&destination.channel, NON_ALPHANUMERIC);
+        let options = if destination.has_dollar_keys { "&dollar_keys=allow" } else { "" };
+        let url = format!("{}/feed/{feed}/{channel}/data?wait=true{options}", self.url);
         let started = Instant::now();
         let mut pause = FIRST_PAUSE;
         loop {

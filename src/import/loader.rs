@@ -11,7 +11,7 @@ use indicatif::ProgressBar;
 use reqwest::StatusCode;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::client::{Client, PostError};
+use super::client::{Client, Destination, PostError};
 use super::tally::Tally;
 
 /// Changing either bound changes the keys, so an import that is repeated with another release would be stored twice.
@@ -34,7 +34,7 @@ pub(crate) struct Loader<'a> {
     /// Whether to leave out the samples that the channel refuses, and go on.
     pub(super) skips_refused: bool,
     text: Vec<u8>,
-    pending: BTreeMap<String, Vec<Entry>>,
+    pending: BTreeMap<Destination, Vec<Entry>>,
     pending_samples: usize,
     last_key: u128,
     /// The samples that the server has taken.
@@ -74,13 +74,21 @@ impl<'a> Loader<'a> {
         ts: Timestamp,
         line: Option<u64>,
     ) -> Result<(), PostError> {
+        self.add_to(Destination { channel: channel.to_owned(), has_dollar_keys: false }, sample, ts, line)
+    }
+
+    /// As [`add`](Self::add), for a sample that may have keys that start with `$`.
+    pub(super) fn add_to(
+        &mut self,
+        destination: Destination,
+        sample: &[u8],
+        ts: Timestamp,
+        line: Option<u64>,
+    ) -> Result<(), PostError> {
         let entry = Entry { text: self.text.len()..self.text.len() + sample.len() + 1, ts, line };
         self.text.extend_from_slice(sample);
         self.text.push(b'\n');
-        match self.pending.get_mut(channel) {
-            Some(entries) => entries.push(entry),
-            None => drop(self.pending.insert(channel.to_owned(), vec![entry])),
-        }
+        self.pending.entry(destination).or_default().push(entry);
         self.pending_from_line = self.pending_from_line.or(line);
         self.pending_samples += 1;
         if self.pending_samples >= REQUEST_SAMPLES || self.text.len() >= REQUEST_BYTES { self.flush() } else { Ok(()) }
@@ -88,23 +96,23 @@ impl<'a> Loader<'a> {
 
     /// Sends all that has gathered, and waits until it is readable.
     pub(crate) fn flush(&mut self) -> Result<(), PostError> {
-        for (channel, entries) in std::mem::take(&mut self.pending) {
+        for (destination, entries) in std::mem::take(&mut self.pending) {
             self.last_key = self.key(&self.body(&entries));
-            self.send(&channel, entries)?;
+            self.send(&destination, entries)?;
         }
         self.text.clear();
         (self.pending_samples, self.pending_from_line) = (0, None);
         Ok(())
     }
 
-    fn send(&mut self, channel: &str, mut entries: Vec<Entry>) -> Result<(), PostError> {
+    fn send(&mut self, destination: &Destination, mut entries: Vec<Entry>) -> Result<(), PostError> {
         while !entries.is_empty() {
             let body = self.body(&entries);
             let key = self.key(&body);
             let bar = self.bar;
             match self
                 .client
-                .post(self.feed, channel, key, &body, |cause| bar.suspend(|| eprintln!("waiting: {cause}")))
+                .post(self.feed, destination, key, &body, |cause| bar.suspend(|| eprintln!("waiting: {cause}")))
             {
                 Ok(()) => break,
                 Err(PostError::DeadLetters(errors)) => {

@@ -17,11 +17,12 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use bson::RawDocument;
 use hvdf_common::ChannelName;
 use hvdf_formats::stream::Survey;
-use hvdf_formats::{Format, ReadOptions, Timestamp, json};
+use hvdf_formats::{DOLLAR_KEY_PARENTS, Format, ReadOptions, Timestamp, json};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub(crate) use args::Args;
 use args::{Target, with_flags};
+use client::Destination;
 pub(crate) use client::{Client, ServerArgs};
 use input::Input;
 pub(crate) use loader::Loader;
@@ -140,11 +141,20 @@ fn load(file: &Checked, target: &Target, loader: &mut Loader, bar: &ProgressBar)
                 columns.add(document, sample.line.unwrap_or_default());
             }
             let channel = target.channel.as_ref().map(ChannelName::as_str).or(parsed.measurement(sample));
-            loader.add(channel.unwrap_or_default(), &text, Timestamp::new(document.get_i64("ts")?)?, sample.line)?;
+            let destination = Destination {
+                channel: channel.unwrap_or_default().to_owned(),
+                has_dollar_keys: text.contains(&b'$') && has_dollar_keys(document),
+            };
+            loader.add_to(destination, &text, Timestamp::new(document.get_i64("ts")?)?, sample.line)?;
         }
     }
     loader.flush()?;
     Ok(columns.notes().collect())
+}
+
+fn has_dollar_keys(sample: &RawDocument) -> bool {
+    let parents = DOLLAR_KEY_PARENTS.iter().filter_map(|name| sample.get_document(name).ok());
+    parents.flatten().flatten().any(|(key, _)| key.as_str().starts_with('$'))
 }
 
 fn report(file: &Checked, loader: &Loader, mut notes: Vec<String>) {

@@ -33,6 +33,9 @@ pub(crate) const MAX_DEPTH: usize = 100;
 pub const BOOKKEEPING_FIELD: &str = "_hvdf";
 pub(crate) const BOOKKEEPING_KEY: &[u8] = BOOKKEEPING_FIELD.as_bytes();
 
+/// The root fields whose own keys may start with `$`: in line protocol always, and otherwise with `dollar_keys=allow`.
+pub const DOLLAR_KEY_PARENTS: [&str; 2] = ["data", "tags"];
+
 /// Writes an element's type and key.
 #[inline]
 pub(crate) fn push_key(out: &mut Vec<u8>, tag: u8, key: &[u8]) {
@@ -113,11 +116,18 @@ pub(crate) fn parse_double(text: &str) -> Step<f64> {
 
 /// Refuses a key that MongoDB cannot store everywhere, or would take for an operator.
 pub(crate) fn check_key(key: &[u8]) -> Step<()> {
+    check_no_nul(key)?;
+    if key.starts_with(b"$") {
+        let fix = "dollar_keys=allow takes it directly in data and tags";
+        return Err(Problem::rule(format!("has the key \"{}\", and a key cannot start with $; {fix}", Excerpt(key))));
+    }
+    Ok(())
+}
+
+/// Refuses a key that BSON cannot hold.
+pub(crate) fn check_no_nul(key: &[u8]) -> Step<()> {
     if key.contains(&0) {
         return Err(Problem::rule(format!("has the key \"{}\", and a key cannot contain NUL", Excerpt(key))));
-    }
-    if key.starts_with(b"$") {
-        return Err(Problem::rule(format!("has the key \"{}\", and a key cannot start with $", Excerpt(key))));
     }
     Ok(())
 }

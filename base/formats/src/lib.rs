@@ -32,7 +32,7 @@ pub mod text;
 pub mod time;
 
 pub use compression::decompress;
-pub use element::BOOKKEEPING_FIELD;
+pub use element::{BOOKKEEPING_FIELD, DOLLAR_KEY_PARENTS};
 pub use fault::{Fault, FaultKind};
 pub use limits::Limits;
 pub use options::{Format, ReadOptions};

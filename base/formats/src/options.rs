@@ -2,6 +2,7 @@
 
 use encoding_rs::Encoding;
 
+use crate::element::DOLLAR_KEY_PARENTS;
 use crate::fault::Excerpt;
 use crate::time::TimeOptions;
 use crate::{Fault, Limits, json};
@@ -66,6 +67,10 @@ pub struct ReadOptions {
     /// Whether a table or line protocol that is not UTF-8, and names no charset, may be Windows-1252 or UTF-16.
     /// That suits a file that a person saved, and not a record that a program made.
     pub guess_charset: bool,
+    /// Whether the size of each time in line protocol tells its unit, where no `precision` is set. InfluxDB 3 does that.
+    pub guess_precision: bool,
+    /// Whether each sample gets its [`line`](crate::ParsedSample::line), which takes another scan of the input.
+    pub number_lines: bool,
     pub(crate) format: Option<Format>,
     pub(crate) charset: Option<&'static Encoding>,
     pub(crate) ts_field: Option<String>,
@@ -75,6 +80,7 @@ pub struct ReadOptions {
     pub(crate) time: TimeOptions,
     pub(crate) delimiter: Option<u8>,
     pub(crate) decimal_mark: Option<u8>,
+    pub(crate) allows_dollar_keys: bool,
 }
 
 impl ReadOptions {
@@ -91,6 +97,7 @@ impl ReadOptions {
         "delimiter",
         "decimal",
         "charset",
+        "dollar_keys",
     ];
 
     /// The options that a `Content-Type` gives, as in `text/csv; ts_field=t`.
@@ -148,6 +155,8 @@ impl ReadOptions {
                 self.delimiter = Some(delimiter(value).ok_or_else(|| bad("comma, semicolon, tab or one sign"))?)
             }
             "decimal" => self.decimal_mark = Some(decimal_mark(value).ok_or_else(|| bad("point or comma"))?),
+            "dollar_keys" if value == "allow" => self.allows_dollar_keys = true,
+            "dollar_keys" => return Err(bad("allow")),
             "charset" => {
                 let encoding = Encoding::for_label_no_replacement(value.as_bytes());
                 self.charset = Some(encoding.ok_or_else(|| bad("an encoding such as utf-8 or windows-1252"))?);
@@ -158,6 +167,12 @@ impl ReadOptions {
             }
         }
         Ok(())
+    }
+
+    /// Whether the keys directly in the root field `parent` are plain names, also where they start with `$`.
+    #[inline]
+    pub(crate) fn allows_dollar_keys_in(&self, parent: &[u8]) -> bool {
+        self.allows_dollar_keys && DOLLAR_KEY_PARENTS.iter().any(|name| name.as_bytes() == parent)
     }
 
     /// Refuses options that contradict each other or the format.

@@ -38,7 +38,7 @@ pub struct ParsedSample {
     pub ts_given: bool,
     /// For line protocol, an index into [`Parsed::measurements`].
     pub measurement: Option<u32>,
-    /// The line on which it begins, if it was read as part of a [stream](crate::stream).
+    /// The line on which it begins, if it was read from a [stream](crate::stream) or with `number_lines`.
     pub line: Option<u64>,
     /// Where it begins in the text that was read.
     pub(crate) input_offset: usize,

@@ -40,6 +40,7 @@ impl<'a> SampleReader<'a> {
             reading.begin_window(text.len());
             self.pass(&text, &mut reading)?;
             match reading.conventions_for_next_pass(conventions) {
+                Ok(None) if self.options.number_lines => return Ok(reading.take_numbered(&text)),
                 Ok(None) => return Ok(reading.parsed),
                 Ok(Some(learned)) => conventions = learned,
                 Err(_unsettled) => rejects_ambiguous = true,

@@ -66,15 +66,21 @@ impl<'a> Reading<'a> {
 
     /// Takes the samples of a window whose first `used` bytes will not be seen again.
     pub(crate) fn end_window(&mut self, window: &[u8], used: usize) -> Parsed {
+        let parsed = self.take_numbered(window);
+        self.window_place = self.place(window, used, used);
+        self.known_place = (0, self.window_place);
+        self.earlier_samples += u64::from(std::mem::take(&mut self.next_index));
+        self.reject_bytes = 0;
+        parsed
+    }
+
+    /// Takes the samples of a window, each with its line.
+    pub(crate) fn take_numbered(&mut self, window: &[u8]) -> Parsed {
         self.known_place = (0, self.window_place);
         let mut parsed = std::mem::take(&mut self.parsed);
         for sample in &mut parsed.samples {
             sample.line = Some(self.place(window, sample.input_offset, sample.input_offset).line);
         }
-        self.window_place = self.place(window, used, used);
-        self.known_place = (0, self.window_place);
-        self.earlier_samples += u64::from(std::mem::take(&mut self.next_index));
-        self.reject_bytes = 0;
         parsed
     }
 

@@ -75,7 +75,7 @@ impl<'a, 'out> Values<'a, 'out> {
             Some(quote @ (b'"' | b'\'')) => {
                 let at = self.scanner.at;
                 if self.scanner.string(quote, self.out)? && self.out[start..].contains(&0) {
-                    element::check_key(&self.out[start..]).map_err(|problem| problem.at(at))?;
+                    element::check_no_nul(&self.out[start..]).map_err(|problem| problem.at(at))?;
                 }
             }
             _ => self.scanner.bare_key(self.out)?,
@@ -99,12 +99,33 @@ impl<'a, 'out> Values<'a, 'out> {
         if self.out.len() > self.ceiling { Err(sample_too_large(self.rules.bytes).at(self.scanner.at)) } else { Ok(()) }
     }
 
+    /// As [`field`](Self::field), for a document whose own keys are plain names, also where they start with `$`.
+    #[cold]
+    pub(crate) fn field_with_dollar_keys(&mut self, key: &Range<usize>, depth: usize) -> Step<u8> {
+        let at = self.scanner.at;
+        self.scanner.at += 1;
+        let read = if depth > self.rules.depth { Err(self.too_deep()) } else { self.fields(at, depth) };
+        read.map_err(|problem| problem.under(&self.out[key.clone()]))?;
+        self.out[key.start - 1] = tag::DOCUMENT;
+        Ok(tag::DOCUMENT)
+    }
+
     fn document(&mut self, depth: usize) -> Step<u8> {
         let at = self.scanner.at;
         self.scanner.at += 1;
         if depth > self.rules.depth && !self.may_be_extended(depth) {
             return Err(self.too_deep());
         }
+        let start = self.out.len();
+        match self.fields(at, depth)? {
+            None => Ok(tag::DOCUMENT),
+            Some(key) => self.convert_extended(start, key).map_err(|problem| problem.at(at)),
+        }
+    }
+
+    /// Appends the document whose brace at `at` has been passed. Returns where its first key with a `$` lies, if any.
+    #[inline]
+    fn fields(&mut self, at: usize, depth: usize) -> Step<Option<Range<usize>>> {
         let start = element::open(self.out);
         let mut keys = KeyFilter::default();
         let mut dollar_key = None;
@@ -120,10 +141,7 @@ impl<'a, 'out> Values<'a, 'out> {
         }
         element::close_document(self.out, start);
         keys.check(&self.out[start..]).map_err(|problem| problem.at(at))?;
-        match dollar_key {
-            None => Ok(tag::DOCUMENT),
-            Some(key) => self.convert_extended(start, key).map_err(|problem| problem.at(at)),
-        }
+        Ok(dollar_key)
     }
 
     fn convert_extended(&mut self, start: usize, dollar_key: Range<usize>) -> Step<u8> {

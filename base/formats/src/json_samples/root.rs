@@ -149,7 +149,11 @@ impl Root<'_, '_> {
     #[inline]
     fn root_field(&mut self, key: &Range<usize>, is_source: bool) -> Step<()> {
         let at = self.values.scanner.at;
-        let tag = self.values.field(key, 2)?;
+        let has_plain_keys = !is_source
+            && self.options.allows_dollar_keys_in(&self.values.out[key.clone()])
+            && self.values.scanner.peek()? == Some(b'{');
+        let tag =
+            if has_plain_keys { self.values.field_with_dollar_keys(key, 2)? } else { self.values.field(key, 2)? };
         self.has_source |= is_source;
         let out = &self.values.out;
         values::check_root_value(is_source, tag, out).map_err(|problem| problem.at(at).under(&out[key.clone()]))
@@ -180,7 +184,9 @@ impl Root<'_, '_> {
                 source.extend_from_slice(&self.values.out[key.end + 1..]);
                 self.values.out.truncate(key.start - 1);
             } else {
-                element::check_key(name).map_err(|problem| problem.at(at))?;
+                if !self.options.allows_dollar_keys_in(b"data") {
+                    element::check_key(name).map_err(|problem| problem.at(at))?;
+                }
                 keys.add(name);
                 self.values.field(&key, 3)?;
             }

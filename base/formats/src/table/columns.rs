@@ -63,8 +63,7 @@ impl Columns {
                 "" => vec!["data".to_owned(), format!("column{}", column + 1)],
                 _ => vec!["data".to_owned(), name.clone()],
             };
-            tree.add(path, column, name, options.limits.depth.min(element::MAX_DEPTH))
-                .map_err(|problem| problem.at(column))?;
+            tree.add(path, column, name, options).map_err(|problem| problem.at(column))?;
         }
         Ok(Self { header, is_export, fields: tree.fields })
     }
@@ -82,7 +81,8 @@ struct Tree {
 }
 
 impl Tree {
-    fn add(&mut self, path: Vec<String>, column: usize, name: &str, max_depth: usize) -> Step<()> {
+    fn add(&mut self, path: Vec<String>, column: usize, name: &str, options: &ReadOptions) -> Step<()> {
+        let max_depth = options.limits.depth.min(element::MAX_DEPTH);
         match path[0].as_bytes() {
             b"_id" => return Ok(()),
             b"ts" => return Err(repeated("ts")),
@@ -99,8 +99,13 @@ impl Tree {
             _ => {}
         }
         let mut field = Columns::ROOT;
-        for key in path {
-            element::check_key(key.as_bytes())?;
+        let allows_dollar_keys = options.allows_dollar_keys_in(path[0].as_bytes());
+        for (level, key) in path.into_iter().enumerate() {
+            if level == 1 && allows_dollar_keys {
+                element::check_no_nul(key.as_bytes())?;
+            } else {
+                element::check_key(key.as_bytes())?;
+            }
             field = self.child(field, key);
         }
         self.fields[field].column.replace(column).map_or(Ok(()), |_| Err(repeated(name)))

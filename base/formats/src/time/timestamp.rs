@@ -92,6 +92,16 @@ pub(crate) enum Precision {
 }
 
 impl Precision {
+    /// The coarsest unit, from seconds on, in which `count` lies within about 158 years of 1970: InfluxDB 3's rule.
+    pub(crate) fn guess(count: &str) -> Self {
+        match count.parse::<i64>().map_or(u64::MAX, i64::unsigned_abs) {
+            ..5_000_000_000 => Self::Seconds,
+            5_000_000_000..5_000_000_000_000 => Self::Millis,
+            5_000_000_000_000..5_000_000_000_000_000 => Self::Micros,
+            _ => Self::Nanos,
+        }
+    }
+
     /// One unit is this many milliseconds: a factor, and a power of ten.
     fn scale(self) -> (i64, i32) {
         match self {

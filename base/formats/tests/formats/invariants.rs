@@ -1,7 +1,7 @@
 //! What must hold for any input at all. The property tests and the fuzz targets both check these.
 
 use bson::{Document, RawDocument};
-use hvdf_formats::{Parsed, ReadOptions, SampleReader, Timestamp, json, read_samples};
+use hvdf_formats::{Format, Parsed, ReadOptions, SampleReader, Timestamp, json, read_samples};
 
 /// Reads `input`, and checks that whatever is accepted is well-formed BSON that survives the way through JSON.
 pub(crate) fn check_samples(input: &[u8], options: &ReadOptions) {
@@ -12,6 +12,10 @@ pub(crate) fn check_samples(input: &[u8], options: &ReadOptions) {
     assert!(indexes.iter().copied().eq(0..indexes.len() as u32), "indexes {indexes:?}");
     assert_eq!(parsed.bytes.len(), parsed.samples.iter().map(|sample| sample.range.len()).sum::<usize>());
 
+    let mut as_written = ReadOptions::default();
+    if options.format() == Format::LineProtocol {
+        as_written.set("dollar_keys", "allow").unwrap();
+    }
     for sample in &parsed.samples {
         let bytes = &parsed.bytes[sample.range.clone()];
         assert!(bytes.len() <= options.limits.sample_bytes);
@@ -22,7 +26,7 @@ pub(crate) fn check_samples(input: &[u8], options: &ReadOptions) {
 
         let text = as_json(bytes);
         serde_json::from_slice::<serde_json::Value>(&text).unwrap();
-        let again = read_samples(&text, &ReadOptions::default(), Timestamp::MAX).unwrap();
+        let again = read_samples(&text, &as_written, Timestamp::MAX).unwrap();
         assert_eq!(String::from_utf8_lossy(&only_sample(&again)), String::from_utf8_lossy(&text));
     }
 }

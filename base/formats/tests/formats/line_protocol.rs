@@ -21,6 +21,48 @@ fn tags_time_and_comments_are_optional() {
 }
 
 #[test]
+fn odd_keys_and_values_are_kept() {
+    let line =
+        r#"m,$t=a=b,p=D:\\,h\=a $net=1i,$date=2i,a.b=3i,q\"=4i,n=18446744073709551000u,k=9223372036854775807u 0"#;
+    let expected = concat!(
+        r#"{"ts":0,"source":"$t=a\\=b,p=D:\\\\\\,h\\=a","tags":{"$t":"a=b","p":"D:\\,h=a"},"data":{"$net":1,"$date":2,"#,
+        r#""a.b":3,"q\"":4,"n":{"$numberDecimal":"18446744073709551000"},"k":9223372036854775807}}"#
+    );
+    assert_eq!(samples(line, "format=lp"), [expected]);
+    assert_eq!(samples(expected, "dollar_keys=allow"), [expected]);
+}
+
+#[test]
+fn other_formats_take_dollar_keys_on_request_and_only_in_data_and_tags() {
+    let expected = [r#"{"ts":1,"data":{"$v":2}}"#];
+    assert_eq!(samples("{t: 1, $v: 2}", "dollar_keys=allow&ts_field=t"), expected);
+    assert_eq!(samples("ts,$v\n1,2", "dollar_keys=allow&format=csv"), expected);
+    assert_eq!(samples("ts,data.$v\n1,2", "dollar_keys=allow&format=csv"), expected);
+    for input in ["{$v: 1}", "{source: {$v: 1}}", "{data: {a: {$v: 1}}}", "{data: [{$v: 1}]}"] {
+        refused(input, "dollar_keys=allow", Rule, "cannot start with $");
+    }
+}
+
+#[test]
+fn the_size_of_a_time_can_tell_its_unit() {
+    let mut guessing = options("format=lp");
+    guessing.guess_precision = true;
+    let lines = ["", "000", "000000", "000000000"].map(|zeros| format!("m v=1i -1700000000{zeros}")).join("\n");
+    assert_eq!(texts(&read(lines, &guessing).unwrap()), [r#"{"ts":-1700000000000,"data":{"v":1}}"#; 4]);
+}
+
+/// A direct producer's ids derive from the index, so a line must count as one whether or not it is accepted.
+#[test]
+fn a_point_keeps_its_index_and_line_whatever_becomes_of_the_others() {
+    let mut numbering = options("format=lp");
+    numbering.number_lines = true;
+    let parsed =
+        read("m,p=D:\\,h=a s=\"x\nm v=1\n\"\n\n# note\nm $v=1\r\nm v=18446744073709551000u", &numbering).unwrap();
+    let places: Vec<_> = parsed.samples.iter().map(|sample| (sample.index, sample.line)).collect();
+    assert_eq!(places, [(1, Some(6)), (2, Some(7))]);
+}
+
+#[test]
 fn a_bad_point_is_named() {
     for (line, kind, part) in [
         ("m", Syntax, "line 1, column 2: expected a field"),
@@ -30,10 +72,14 @@ fn a_bad_point_is_named() {
         ("m v=\"a", Syntax, "not closed"),
         ("m v=1 1.5", Syntax, "integer timestamp"),
         ("m v=1 1 2", Syntax, "the end of the line"),
-        ("m v=18446744073709551615u", Rule, "past a signed 64-bit integer"),
+        ("m v=9223372036854775808i", Rule, "past a signed 64-bit integer"),
+        ("m v=18446744073709551616u", Rule, "past an unsigned 64-bit integer"),
+        ("m v=-1u", Syntax, "-1u"),
         ("m v=1e999", Rule, "range of a double"),
         ("m v=1,v=2", Rule, "repeats the key \"v\""),
-        ("m,$a=1 v=1", Rule, "cannot start with $"),
+        ("m,a\0=1 v=1", Rule, "cannot contain NUL"),
+        (r"disk,path=D:\\,host=a used=1i", Syntax, "line 1, column 6: the tag value D:"),
+        (r"disk,path=D:\,host=a used=1i", Syntax, "= after an escaped comma"),
     ] {
         refused(line, "format=lp", kind, part);
     }

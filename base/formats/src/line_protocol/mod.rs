@@ -1,0 +1,62 @@
+//! InfluxDB line protocol: `measurement,tag=text field=1.5,count=2i 1700000000000000000`.
+//!
+//! A point becomes `{ts, source, tags, data}`. The tags are sorted, so one series always has one source. A point is
+//! split whole before its values are read, so the text in a bad point's string is never taken for further lines.
+//!
+//! Escapes are those of InfluxDB 1 and 2. Where a line ends, and the time and source of an accepted one, must never
+//! change: a direct producer's record that is read again has to give the same positions and ids.
+
+mod sample;
+mod split;
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use self::split::{Line, Point};
+use crate::Fault;
+use crate::fault::{Problem, Step};
+use crate::reading::Reading;
+use crate::text::{NOT_UTF8, next_line};
+
+/// Reads the whole lines in `window` and returns how many bytes they took.
+pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
+    let mut measurements: HashMap<Cow<[u8]>, u32> = HashMap::new();
+    let mut point = Point::default();
+    let mut at = 0;
+    while at < window.len() {
+        let start = at + window[at..].iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count();
+        let mut line = Line { window, at: start };
+        let is_point = !matches!(line.byte(), None | Some(b'#' | b'\n' | b'\r' | 0x1A));
+        let split = if is_point { line.split(&mut point, reading.options.limits.sample_bytes) } else { Ok(()) };
+        if !is_last && line.at == window.len() {
+            break;
+        }
+        let Some(next) = next_line(window, if split.is_ok() { line.at } else { start }, is_last) else { break };
+        at = next;
+        if !is_point {
+            continue;
+        }
+        match split.and_then(|()| check_utf8(&window[..line.at], start)).and_then(|()| point.write(start, reading)) {
+            Ok((sample, ts_given)) => {
+                let known = &mut reading.parsed.measurements;
+                let index = *measurements.entry(point.measurement.clone()).or_insert_with(|| {
+                    known.push(String::from_utf8_lossy(&point.measurement).into_owned());
+                    known.len() as u32 - 1
+                });
+                reading.accept(sample, start, ts_given, Some(index))?;
+            }
+            Err(problem) => {
+                let problem = problem.about("the point");
+                let fault = problem.placed(reading.place(window, start, problem.at));
+                reading.reject(&[&window[start..next]], &problem, fault)?;
+            }
+        }
+    }
+    Ok(at)
+}
+
+fn check_utf8(window: &[u8], start: usize) -> Step<()> {
+    str::from_utf8(&window[start..])
+        .map(drop)
+        .map_err(|error| Problem::syntax(NOT_UTF8).at(start + error.valid_up_to()))
+}

@@ -1,18 +1,13 @@
 //! The ingest service: every write route, from HTTP to Kafka.
 //!
-//! It acknowledges only what Kafka has, and a request that it refuses with anything but a 503 has published nothing.
-//! Accepting a sample needs no MongoDB.
+//! It acknowledges only what Kafka has, and a request that it refuses has published nothing. The exceptions are a 503,
+//! a partial write and a sample that became a dead letter. Accepting a sample needs no MongoDB.
 
-mod memory;
-mod budget {
-    pub(crate) use crate::memory::MemoryPermit as Room;
-    #[cfg(test)]
-    pub(crate) use crate::memory::RequestMemory as Budget;
-}
 mod channels;
 mod detached;
 mod health;
 mod lifecycle;
+mod memory;
 mod payload;
 mod producer;
 mod publish;

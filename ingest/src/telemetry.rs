@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hvdf_runtime::ApiError;
+use hvdf_runtime::{ApiError, ErrorKind};
 use metrics::{Counter, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 
 const ACCEPTED: &str = "hvdf_ingest_samples_accepted_total";
@@ -22,7 +22,7 @@ pub(crate) struct Telemetry {
 impl Telemetry {
     pub(crate) fn new() -> Self {
         describe_counter!(ACCEPTED, "Samples that Kafka has acknowledged.");
-        describe_counter!(REFUSED, "Samples in requests that failed, by error type. An unread body counts as one.");
+        describe_counter!(REFUSED, "Samples that were refused, by error type. An unread body counts as one.");
         describe_counter!(PUBLISHED_BYTES, "The size of accepted samples as BSON.");
         describe_histogram!(BATCH, "Samples in an accepted request.");
         describe_histogram!(PUBLISH_TIME, "The time from a parsed request to Kafka's acknowledgement.");
@@ -44,8 +44,12 @@ impl Telemetry {
 }
 
 pub(crate) fn refused(samples: usize, error: ApiError) -> ApiError {
-    counter!(REFUSED, "reason" => error.kind().name()).increment(samples.max(1) as u64);
+    count_refused(samples.max(1), error.kind());
     error
+}
+
+pub(crate) fn count_refused(samples: usize, kind: ErrorKind) {
+    counter!(REFUSED, "reason" => kind.name()).increment(samples as u64);
 }
 
 pub(crate) fn in_flight(bytes: usize) {

@@ -21,7 +21,8 @@ fn operations(bed: &Bed, server: &Hvdf) -> Vec<(String, String, String)> {
     let mut operations = Vec::new();
     for (route, item) in document["paths"].as_object().unwrap() {
         let path = match route.as_str() {
-            "/write" => format!("/write?db={}", bed.feed),
+            "/write" | "/api/v3/write_lp" => format!("{route}?db={}", bed.feed),
+            "/query" => format!("/query?q=CREATE+DATABASE+{}", bed.feed),
             "/api/v2/write" => format!("/api/v2/write?bucket={}", bed.feed),
             _ => route.replace("{feed}", &bed.feed).replace("{channel}", "cpu").replace("{id}", &"0".repeat(24)),
         };
@@ -40,9 +41,9 @@ fn every_route_is_closed_unless_it_is_declared_open() {
     let operations = operations(&bed, &server);
     assert!(operations.len() >= 17, "the document lacks routes: {operations:?}");
     for (method, route, path) in operations {
-        let is_data = route.ends_with("/data") || route.ends_with("/data/{id}") || route.ends_with("/write");
+        let is_data = route.ends_with("/data") || route.ends_with("/data/{id}") || !route.starts_with("/feed");
         let allowed: &[&str] = match (method.as_str(), route.as_str()) {
-            ("GET", "/" | "/openapi.json") => continue,
+            ("GET", "/" | "/openapi.json" | "/ping" | "/health") => continue,
             ("GET", "/feed") => &["read", "write", "admin", "other", "root"],
             ("GET", _) => &["read", "write", "admin", "root"],
             _ if is_data => &["write", "admin", "root"],

@@ -211,8 +211,16 @@ impl From<ApiError> for ErrorBody {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
+        let body = ErrorBody::from(self.clone());
+        self.respond_with(body)
+    }
+}
+
+impl ApiError {
+    /// The answer with this error's status and headers.
+    pub(crate) fn respond_with(self, body: impl Serialize) -> Response {
         let status = self.status;
-        let mut response = (status, Json(ErrorBody::from(self.clone()))).into_response();
+        let mut response = (status, Json(body)).into_response();
         let headers = response.headers_mut();
         match status {
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {

@@ -15,6 +15,7 @@ mod telemetry;
 pub use error::{ApiError, ErrorBody, ErrorKind};
 pub use http::caller::Caller;
 pub use http::extract::{Params, Path};
+pub use http::influx::{InfluxErrorBody, feed_of_bucket};
 pub use process::{Ports, Routers, Running};
 pub use service::{AdminTask, HealthCheck, Service};
 pub use settings::{Access, Settings};

@@ -13,7 +13,7 @@ use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
 use super::{ChannelPath, State, status_of};
 use crate::memory::MemoryPermit;
 use crate::payload::{Payload, header_text};
-use crate::samples::{Accepted, Destination, Submission};
+use crate::samples::{Accepted, Destination, Submission, Terms};
 use crate::{Ingest, telemetry};
 
 const MAX_KEY_BYTES: usize = 1024;
@@ -39,9 +39,10 @@ static PARAMETERS: LazyLock<Vec<&str>> = LazyLock::new(|| [&["sample", "wait"], 
         ("tz" = Option<String>, Query, description = "The zone of times that name none."),
         ("ts_format" = Option<String>, Query, description = "How times are spelled, where that is ambiguous."),
         ("dst" = Option<String>, Query, description = "How to read a local time at a change of the clocks."),
-        ("delimiter" = Option<String>, Query, description = "What parts the cells of a table."),
+        ("delimiter" = Option<String>, Query, description = "What separates the cells of a table."),
         ("decimal" = Option<String>, Query, description = "The decimal mark of a table: point or comma."),
         ("charset" = Option<String>, Query, description = "The encoding of the text."),
+        ("dollar_keys" = Option<String>, Query, description = "allow: keys in data and tags may start with $."),
         ("Idempotency-Key" = Option<String>, Header, description = "Makes a retry safe. Every sample then needs a ts."),
         ("Prefer" = Option<String>, Header, description = "return=minimal leaves out the ids."),
     ),
@@ -70,7 +71,7 @@ pub(super) async fn post_samples(
     let submission = read_body(&ingest, &head.headers, body).await;
     let submission = submission.and_then(|body| to_channel(&ingest, &path, &params, &head.headers, body));
     let submission = submission.map_err(|error| telemetry::refused(1, error))?;
-    let wants_ids = submission.wants_ids;
+    let wants_ids = submission.terms.wants_ids;
     let Accepted { ids, is_pending } = ingest.submit(submission).await?;
     if !wants_ids {
         return Ok((status_of(is_pending), [("preference-applied", HeaderValue::from_static(MINIMAL))]).into_response());
@@ -102,8 +103,7 @@ fn to_channel(
         permit,
         options,
         idempotency_key: idempotency_key(headers)?,
-        wait: params.flag("wait")?,
-        wants_ids: !prefers_minimal(headers),
+        terms: Terms { wait: params.flag("wait")?, wants_ids: !prefers_minimal(headers), ..Terms::default() },
     })
 }
 

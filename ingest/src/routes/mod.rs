@@ -20,7 +20,7 @@ use crate::Ingest;
 type State = axum::extract::State<Arc<Ingest>>;
 
 const ERRORS: [(&str, &str); 11] = [
-    ("400", "The input cannot be parsed, or a name, parameter or header is bad."),
+    ("400", "The input cannot be parsed, a name, parameter or header is bad, or a partial write left lines out."),
     ("401", "There is no token, or an unknown one."),
     ("403", "The token, or the page that sent the request, may not do this."),
     ("404", "There is no such channel or dead letter."),
@@ -41,8 +41,7 @@ pub(crate) fn router(ingest: Arc<Ingest>) -> Router {
         .route("/feed/{feed}/{channel}/data/{id}", delete(sample::delete_sample))
         .route("/feed/{feed}/{channel}/dead-letters", delete(dead_letters::purge_dead_letters))
         .route("/feed/{feed}/{channel}/dead-letters/replay", post(dead_letters::replay_dead_letters))
-        .route("/api/v2/write", post(influx::write_v2))
-        .route("/write", post(influx::write_v1))
+        .merge(influx::routes())
         .with_state(ingest)
 }
 
@@ -71,8 +70,6 @@ fn status_of(is_pending: bool) -> StatusCode {
         channel::delete_channel,
         dead_letters::replay_dead_letters,
         dead_letters::purge_dead_letters,
-        influx::write_v2,
-        influx::write_v1,
     ),
     components(schemas(ErrorBody))
 )]
@@ -80,8 +77,12 @@ struct Description;
 
 /// The OpenAPI description of the write routes.
 pub fn openapi() -> utoipa::openapi::OpenApi {
-    let mut description = Description::openapi();
-    let body = ContentBuilder::new().schema(Some(Ref::from_schema_name("ErrorBody"))).build();
+    with_errors(Description::openapi(), "ErrorBody").merge_from(with_errors(influx::openapi(), "InfluxErrorBody"))
+}
+
+/// Adds the errors to each write, with the body that `schema` names.
+fn with_errors(mut description: utoipa::openapi::OpenApi, schema: &str) -> utoipa::openapi::OpenApi {
+    let body = ContentBuilder::new().schema(Some(Ref::from_schema_name(schema))).build();
     for item in description.paths.paths.values_mut() {
         if let (Some(_), Some(put)) = (&item.post, &mut item.put) {
             put.operation_id = Some("put_samples".into());

@@ -7,17 +7,17 @@ use std::sync::Arc;
 use bson::RawBsonRef;
 use bytes::Bytes;
 use hvdf_common::channel::Channel;
-use hvdf_common::plugin::IdShape;
 use hvdf_common::{Position, Refusal, Sample, catch_panic};
 use hvdf_formats::{Parsed, json};
 use hvdf_runtime::settings::Limits;
 use hvdf_runtime::{ApiError, ErrorKind};
 
 use super::identity::Identity;
+use super::partial::{RefusedLines, Remaining};
 
 /// Interceptors make copies, so they are tried on this many samples at a time.
 const TRIAL_SAMPLES: usize = 1000;
-/// More than an answer lists.
+/// More than an answer lists. With this many, a partial write is refused whole too.
 const MAX_REFUSALS: usize = 10_000;
 /// Enough for `{"$oid":"…"},`, and for a rollup's id with a short source.
 const USUAL_ID_BYTES: usize = 48;
@@ -30,10 +30,14 @@ pub(super) struct Batch {
     pub(super) identity: Identity,
     /// The answer, as JSON. Empty where it was not asked for.
     pub(super) ids: Vec<u8>,
+    /// `None` unless the request is a partial write.
+    pub(super) refused: Option<RefusedLines>,
 }
 
 pub(super) struct Entry {
     pub(super) range: Range<usize>,
+    /// Its place in the request, counting the samples that a partial write leaves out.
+    pub(super) index: u32,
     /// An index into [`Batch::channels`].
     pub(super) channel: u32,
     pub(super) source_hash: u32,
@@ -45,39 +49,80 @@ pub(super) fn has_trial(channel: &Channel) -> bool {
 }
 
 impl Batch {
+    /// `channels` has one for each measurement, or one for all samples.
     pub(super) fn new(
         mut parsed: Parsed,
-        channels: Vec<Arc<Channel>>,
+        channels: Remaining<Arc<Channel>>,
         identity: Identity,
-        wants_ids: bool,
-        limits: &Limits,
-    ) -> Result<Self, ApiError> {
+        accepts_partial: bool,
+    ) -> Self {
+        let refused = accepts_partial.then(|| RefusedLines::new(&parsed));
         let mut text = Vec::new();
         let entries = parsed.samples.iter().map(|sample| {
             let bytes = &mut parsed.bytes[sample.range.clone()];
             Sample::stamp_id(bytes, identity.first_unique + u64::from(sample.index));
             let source = Sample::source_in(bytes);
             let source_hash = source.map_or(identity.sourceless_hash, |source| source_hash(source, &mut text));
-            let channel = sample.measurement.filter(|_| channels.len() > 1).unwrap_or(0);
-            Entry { range: sample.range.clone(), channel, source_hash }
+            Entry {
+                range: sample.range.clone(),
+                index: sample.index,
+                channel: sample.measurement.unwrap_or(0),
+                source_hash,
+            }
         });
         let entries = entries.collect();
-        let mut batch = Self { bytes: parsed.bytes.into(), entries, channels, identity, ids: Vec::new() };
+        let mut batch =
+            Self { bytes: parsed.bytes.into(), entries, channels: Vec::new(), identity, ids: Vec::new(), refused };
+        batch.leave_out_refused(&channels);
+        batch.channels = channels.kept;
+        batch
+    }
+
+    /// Refuses the batch for the samples that its channels refuse, or in a partial write leaves those out.
+    pub(super) fn check(&mut self, wants_ids: bool, limits: &Limits) -> Result<(), ApiError> {
         let checked = catch_panic(|| {
-            batch.check_slices(limits.slices_per_request)?;
-            let mut refusals = batch.write_ids(wants_ids);
-            batch.try_interceptors(&mut refusals);
-            if refusals.is_empty() { Ok(()) } else { Err(violations(refusals)) }
+            self.check_slices(limits.slices_per_request)?;
+            let mut refusals = self.write_ids(wants_ids);
+            self.try_interceptors(&mut refusals);
+            if refusals.is_empty() { Ok(()) } else { self.refuse(refusals) }
         });
-        checked.map_err(|panic| ApiError::new(ErrorKind::PluginError, panic))??;
-        Ok(batch)
+        checked.map_err(|panic| ApiError::new(ErrorKind::PluginError, panic))?
+    }
+
+    /// Drops the samples whose channel is not among those that remain, and points the others at its new index.
+    pub(super) fn leave_out_refused<T>(&mut self, channels: &Remaining<T>) {
+        let Some(refused) = self.refused.as_mut().filter(|_| channels.has_refusals()) else { return };
+        refused.add_channels(channels, self.entries.iter().map(|entry| (entry.index, entry.channel)));
+        self.entries.retain_mut(|entry| {
+            let Some(channel) = channels.new_index(entry.channel) else { return false };
+            entry.channel = channel;
+            true
+        });
+    }
+
+    fn refuse(&mut self, refusals: Vec<Refusal>) -> Result<(), ApiError> {
+        let Some(refused) = self.refused.as_mut().filter(|_| refusals.len() < MAX_REFUSALS) else {
+            return Err(violations(refusals));
+        };
+        // Every copy of a keyed request must have the same parts, whatever the interceptors are by then. So its refused
+        // samples are published too, and the writer makes them dead letters.
+        let is_keyed = self.identity.digest.is_some();
+        let note = if is_keyed { " (kept as a dead letter)" } else { "" };
+        for Refusal { position, reasons } in &refusals {
+            refused.add_sample(position.index, ErrorKind::InvalidSample, &(reasons.join("; ") + note));
+        }
+        if !is_keyed {
+            let indexes: HashSet<u32> = refusals.iter().map(|refusal| refusal.position.index).collect();
+            self.entries.retain(|entry| !indexes.contains(&entry.index));
+        }
+        Ok(())
     }
 
     /// Each sample with the index of its channel. Its position holds only its place in the request.
     fn samples(&self) -> impl Iterator<Item = (usize, Sample)> {
-        self.entries.iter().zip(0..).filter_map(|(entry, index)| {
-            let sample = Sample::new(self.bytes.slice(entry.range.clone()), Position { index, ..Position::default() });
-            Some((entry.channel as usize, sample?))
+        self.entries.iter().filter_map(|entry| {
+            let position = Position { index: entry.index, ..Position::default() };
+            Some((entry.channel as usize, Sample::new(self.bytes.slice(entry.range.clone()), position)?))
         })
     }
 
@@ -102,8 +147,7 @@ impl Batch {
 
     /// Refuses the samples that can have no id, and keeps the answer if it is wanted.
     fn write_ids(&mut self, is_wanted: bool) -> Vec<Refusal> {
-        let cannot_fail = |channel: &Arc<Channel>| channel.storage.id_factory().shape() != IdShape::Custom;
-        if !is_wanted && self.channels.iter().all(cannot_fail) {
+        if !is_wanted && !self.channels.iter().any(|channel| channel.storage.may_refuse_id()) {
             return Vec::new();
         }
         let mut ids = Vec::with_capacity(if is_wanted { self.entries.len() * USUAL_ID_BYTES + 2 } else { 0 });

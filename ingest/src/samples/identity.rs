@@ -32,7 +32,9 @@ impl UniqueCounter {
     /// The samples must not have their ids yet.
     pub(super) fn identify(&self, parsed: &Parsed, idempotency_key: Option<&str>) -> Identity {
         let Some(key) = idempotency_key else {
-            let first_unique = self.0.fetch_add(parsed.samples.len() as u64, Ordering::Relaxed);
+            // A sample's index counts the rejects of a partial write too.
+            let indexes = parsed.samples.len() + parsed.rejects.len();
+            let first_unique = self.0.fetch_add(indexes as u64, Ordering::Relaxed);
             return Identity {
                 first_unique,
                 sourceless_hash: (Timestamp::now().millis() / STICKY_MS) as u32,
@@ -74,6 +76,13 @@ mod tests {
     fn requests_without_a_key_count_on() {
         let counter = UniqueCounter::new();
         let first = identify(&counter, "[{ts: 1}, {ts: 1}]", None);
+        assert_eq!(identify(&counter, "{ts: 1}", None).first_unique, first.first_unique + 2);
+    }
+
+    #[test]
+    fn a_reject_uses_up_its_id() {
+        let counter = UniqueCounter::new();
+        let first = identify(&counter, "[42, {ts: 1}]", None);
         assert_eq!(identify(&counter, "{ts: 1}", None).first_unique, first.first_unique + 2);
     }
 

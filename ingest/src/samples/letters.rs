@@ -4,18 +4,45 @@ use std::collections::{BTreeMap, HashMap};
 
 use hvdf_common::mongo::MongoDb;
 use hvdf_common::{ChannelKey, Outage, PartitionId};
+use hvdf_runtime::{ApiError, ErrorKind};
 
-use super::Published;
-use super::records::Contents;
+use super::partial::RefusedLines;
+use super::records::{Contents, Published};
 use crate::publish::Placed;
 
 /// With the closing line, as many as an error lists.
 const MAX_LETTERS: usize = 99;
 
-/// A line for each such sample and one about the rest, or nothing where all are stored.
-pub(super) async fn complaints(mongo: &MongoDb, published: &Published) -> Result<Vec<String>, Outage> {
+/// The first samples of a request that became dead letters.
+#[derive(Default)]
+pub(super) struct DeadSamples {
+    /// What became of each, by its index in the request.
+    reasons: BTreeMap<u32, String>,
+}
+
+impl DeadSamples {
+    /// The answer to a request that is otherwise stored, unless there are none.
+    pub(super) fn into_error(self) -> Option<ApiError> {
+        let rest = match self.reasons.len() {
+            0 => return None,
+            1..=MAX_LETTERS => "the rest of the request is stored; do not send it again",
+            _ => "more samples are dead letters, and the rest of the request is stored; do not send it again",
+        };
+        let named = self.reasons.iter().map(|(index, reason)| format!("sample {}: {reason}", index + 1));
+        Some(ApiError::many(ErrorKind::DeadLettered, named.take(MAX_LETTERS).chain([rest.to_owned()]).collect()))
+    }
+
+    pub(super) fn add_to(self, refused: &mut RefusedLines) {
+        refused.has_more = self.reasons.len() > MAX_LETTERS;
+        for (index, reason) in self.reasons {
+            refused.add_sample(index, ErrorKind::DeadLettered, &reason);
+        }
+    }
+}
+
+pub(super) async fn find(mongo: &MongoDb, published: &Published) -> Result<DeadSamples, Outage> {
     let records: Vec<_> = published.places.iter().zip(&published.contents).collect();
-    let mut by_sample = BTreeMap::new();
+    let mut found = DeadSamples::default();
     for records in records.chunk_by(|(a, _), (b, _)| a.topic.channel.key == b.topic.channel.key) {
         let key = &records[0].0.topic.channel.key;
         let stored_at = stored_offsets(mongo, key, records).await?;
@@ -24,16 +51,11 @@ pub(super) async fn complaints(mongo: &MongoDb, published: &Published) -> Result
         for (position, reason) in mongo.reasons_at(key, &stored_at, MAX_LETTERS + 1).await? {
             let contents = contents.get(&(position.partition, position.offset));
             if let Some(index) = contents.and_then(|contents| contents.samples.get(position.index as usize)) {
-                by_sample.insert(*index, format!("sample {}: is the dead letter {position}: {reason}", index + 1));
+                found.reasons.insert(*index, format!("is the dead letter {position}: {reason}"));
             }
         }
     }
-    let rest = match by_sample.len() {
-        0 => return Ok(Vec::new()),
-        1..=MAX_LETTERS => "the rest of the request is stored; do not send it again",
-        _ => "more samples are dead letters, and the rest of the request is stored; do not send it again",
-    };
-    Ok(by_sample.into_values().take(MAX_LETTERS).chain([rest.to_owned()]).collect())
+    Ok(found)
 }
 
 /// The record that the writer took for each of these: of a keyed request's part, the first copy.

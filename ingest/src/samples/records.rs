@@ -8,12 +8,19 @@ use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
 
 use super::batch::{Batch, Entry};
 use crate::producer::{Content, Kind, RECORD_BYTES};
-use crate::publish::Outgoing;
+use crate::publish::{Outgoing, Placed};
 use crate::topics::Topic;
 use crate::wait::Writing;
 
 /// A waiting request with fewer samples is stored at once. Larger ones are worth gathering into one write.
 const AWAITED_SAMPLES: usize = 100;
+
+/// A request that Kafka has acknowledged.
+pub(super) struct Published {
+    pub(super) places: Vec<Placed>,
+    /// What each record holds, where the request waits.
+    pub(super) contents: Vec<Contents>,
+}
 
 /// What it takes to trace a dead letter back to the request.
 pub(super) struct Contents {
@@ -22,7 +29,7 @@ pub(super) struct Contents {
     pub(super) samples: Vec<u32>,
 }
 
-/// A sample's channel and partition, and its index in the request.
+/// A sample's channel and partition, and its index in [`Batch::entries`].
 type Route = ((u32, u32), u32);
 
 /// How a waiting request of this many samples is stored.
@@ -49,7 +56,8 @@ pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Ve
             let content = Content { value: value(batch, run), kind };
             records.push(Outgoing { topic: topics[channel as usize].clone(), partition: partition as i32, content });
             if waits {
-                contents.push(Contents { part, samples: run.iter().map(|(_, index)| *index).collect() });
+                let samples = run.iter().map(|(_, entry)| batch.entries[*entry as usize].index).collect();
+                contents.push(Contents { part, samples });
             }
         }
     }
@@ -95,8 +103,12 @@ mod tests {
     use super::*;
 
     fn cut(samples: &[(u32, usize)]) -> Vec<Vec<u32>> {
-        let entry =
-            |(source_hash, bytes): &(u32, usize)| Entry { range: 0..*bytes, channel: 0, source_hash: *source_hash };
+        let entry = |(source_hash, bytes): &(u32, usize)| Entry {
+            range: 0..*bytes,
+            index: 0,
+            channel: 0,
+            source_hash: *source_hash,
+        };
         let entries: Vec<_> = samples.iter().map(entry).collect();
         let routes = routes(&entries, |_| 2);
         let runs = routes.chunk_by(|a, b| a.0 == b.0).flat_map(|of_partition| runs(of_partition, &entries));

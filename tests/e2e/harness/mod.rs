@@ -30,6 +30,7 @@ mod kafka;
 mod mongo;
 mod proxy;
 mod services;
+mod telegraf;
 mod wire;
 
 use std::fmt::Debug;
@@ -46,6 +47,7 @@ pub(crate) use self::kafka::Record;
 pub(crate) use self::mongo::find_all;
 pub(crate) use self::proxy::Proxy;
 pub(crate) use self::services::{Services, scratch_dir};
+pub(crate) use self::telegraf::{Telegraf, TelegrafOutput};
 
 /// How long a wait may take. It is far above what a pass needs, because tests share a small machine.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(60);

@@ -9,6 +9,7 @@ mod influx;
 mod names;
 mod refusals;
 mod requests;
+mod telegraf;
 mod topics;
 
 use crate::harness::*;

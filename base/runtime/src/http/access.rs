@@ -13,11 +13,14 @@ use futures_util::FutureExt;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use super::influx::feed_of_bucket;
 use super::origin::OriginGuard;
 use crate::settings::Token;
 use crate::{Access, ApiError, Caller, ErrorKind, Params, Settings};
 
 const ALL_FEEDS: &str = "*";
+
+type TokenDigest = [u8; 32];
 
 /// Which of a process's two ports a router serves.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,14 +31,17 @@ pub(crate) enum Side {
 
 enum Need {
     Nothing,
-    /// Any token that we know. The route itself leaves out what the caller may not see.
+    /// Any token that we know. The route itself checks what the caller may see or do.
     AnyToken,
     OnFeed(Access, FeedFrom),
 }
 
 enum FeedFrom {
     Path,
-    Parameter(&'static str),
+    /// The parameter `db`.
+    Database,
+    /// The parameter `bucket`.
+    Bucket,
 }
 
 fn need(side: Side, method: &Method, route: Option<&str>) -> Need {
@@ -46,12 +52,13 @@ fn need(side: Side, method: &Method, route: Option<&str>) -> Need {
         (Side::Api, "/" | "/console" | "/openapi.json") if reads => Need::Nothing,
         (Side::Api, _) if reads && route.starts_with("/console/") => Need::Nothing,
         (Side::Api, "/feed") if reads => Need::AnyToken,
+        (Side::Api, "/query") => Need::AnyToken,
         (Side::Api, _) if reads => Need::OnFeed(Access::Read, FeedFrom::Path),
         (Side::Api, "/feed/{feed}/{channel}/data" | "/feed/{feed}/{channel}/data/{id}") => {
             Need::OnFeed(Access::Write, FeedFrom::Path)
         }
-        (Side::Api, "/write") => Need::OnFeed(Access::Write, FeedFrom::Parameter("db")),
-        (Side::Api, "/api/v2/write") => Need::OnFeed(Access::Write, FeedFrom::Parameter("bucket")),
+        (Side::Api, "/write" | "/api/v3/write_lp") => Need::OnFeed(Access::Write, FeedFrom::Database),
+        (Side::Api, "/api/v2/write") => Need::OnFeed(Access::Write, FeedFrom::Bucket),
         _ => Need::OnFeed(Access::Admin, FeedFrom::Path),
     }
 }
@@ -59,13 +66,13 @@ fn need(side: Side, method: &Method, route: Option<&str>) -> Need {
 pub(super) struct Gate {
     side: Side,
     /// Digests, so that comparing takes the same time whatever the tokens' lengths.
-    callers: Vec<([u8; 32], Caller)>,
+    callers: Vec<(TokenDigest, Caller)>,
     origins: OriginGuard,
 }
 
 impl Gate {
     pub(super) fn new(side: Side, settings: &Settings) -> Self {
-        let mut entries: BTreeMap<[u8; 32], Vec<Token>> = BTreeMap::new();
+        let mut entries: BTreeMap<TokenDigest, Vec<Token>> = BTreeMap::new();
         for entry in &settings.auth.tokens {
             entries.entry(Sha256::digest(&entry.token).into()).or_default().push(entry.clone());
         }
@@ -82,9 +89,11 @@ impl Gate {
             Need::OnFeed(access, feed_from) => (access, feed_from),
         };
         let caller = self.identify(request, route)?;
+        let params = |request: &Parts| Params::parse(request.uri.query().unwrap_or_default());
         let feed = match feed_from {
             FeedFrom::Path => feed_in_path(request)?,
-            FeedFrom::Parameter(name) => Params::parse(request.uri.query().unwrap_or_default())?.require(name)?.into(),
+            FeedFrom::Database => params(request)?.require("db")?.into(),
+            FeedFrom::Bucket => feed_of_bucket(params(request)?.require("bucket")?).into(),
         };
         if caller.may(access, &feed) {
             return Ok(caller);
@@ -98,33 +107,54 @@ impl Gate {
         let refuse = |message| ApiError::new(ErrorKind::Unauthorized, message);
         // Some InfluxDB 1 clients can send their password only as `p`.
         let in_url = || {
-            let query = request.uri.query().filter(|_| route == Some("/write"))?;
-            Some(Sha256::digest(Params::parse(query).ok()?.get("p")?).into())
+            let query = request.uri.query().filter(|_| matches!(route, Some("/write" | "/query")))?;
+            Some(Presented::only(Params::parse(query).ok()?.get("p")?))
         };
-        let digest = presented_digest(&request.headers)
+        let presented = Presented::in_headers(&request.headers)
             .or_else(in_url)
             .ok_or_else(|| refuse("send a token: Authorization: Bearer TOKEN"))?;
-        // `fold`, not `find`: the time must not tell which entry matched.
-        let found =
-            self.callers.iter().fold(
-                None,
-                |found, (known, caller)| {
-                    if known[..].ct_eq(&digest[..]).into() { Some(caller) } else { found }
-                },
-            );
+        let found = self.caller_with(&presented.whole).or_else(|| self.caller_with(&presented.after_user?));
         found.cloned().ok_or_else(|| refuse("Authorization: this token is not known"))
+    }
+
+    fn caller_with(&self, digest: &TokenDigest) -> Option<&Caller> {
+        // No early return: the time must not tell which entry matched.
+        let mut found = None;
+        for (known, caller) in &self.callers {
+            if known[..].ct_eq(&digest[..]).into() {
+                found = Some(caller);
+            }
+        }
+        found
     }
 }
 
-/// The digest of the token in `Bearer T`, in InfluxDB's `Token T`, or in `Basic` as the password.
-fn presented_digest(headers: &HeaderMap) -> Option<[u8; 32]> {
-    let (scheme, credentials) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.trim().split_once(' ')?;
-    if scheme.eq_ignore_ascii_case("basic") {
-        let pair = base64::engine::general_purpose::STANDARD.decode(credentials.trim()).ok()?;
-        return Some(Sha256::digest(pair.splitn(2, |byte| *byte == b':').nth(1)?).into());
+/// The token that a request has.
+struct Presented {
+    whole: TokenDigest,
+    /// What follows the first colon of `Token USER:TOKEN`. A token may itself hold a colon, so `whole` is tried first.
+    after_user: Option<TokenDigest>,
+}
+
+impl Presented {
+    fn only(token: impl AsRef<[u8]>) -> Self {
+        Self { whole: Sha256::digest(token).into(), after_user: None }
     }
-    let is_token = scheme.eq_ignore_ascii_case("bearer") || scheme.eq_ignore_ascii_case("token");
-    is_token.then(|| Sha256::digest(credentials.trim()).into())
+
+    /// Reads `Bearer TOKEN`, `Basic` with the token as the password, and InfluxDB's `Token [USER:]TOKEN`.
+    fn in_headers(headers: &HeaderMap) -> Option<Self> {
+        let (scheme, credentials) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.trim().split_once(' ')?;
+        let credentials = credentials.trim();
+        if scheme.eq_ignore_ascii_case("basic") {
+            let pair = base64::engine::general_purpose::STANDARD.decode(credentials).ok()?;
+            return Some(Self::only(pair.splitn(2, |byte| *byte == b':').nth(1)?));
+        }
+        if scheme.eq_ignore_ascii_case("token") {
+            let after_user = credentials.split_once(':').map(|(_, token)| Sha256::digest(token).into());
+            return Some(Self { after_user, ..Self::only(credentials) });
+        }
+        scheme.eq_ignore_ascii_case("bearer").then(|| Self::only(credentials))
+    }
 }
 
 /// The route's `{feed}`, decoded as its handler will see it.

@@ -18,11 +18,15 @@ use futures_util::FutureExt;
 
 use super::access::{Gate, Side};
 use super::client_timer::{ClientTimer, TimedBody};
+use super::influx::{self, InfluxRoute};
 use super::observe::{self, Observer, REQUEST_ID};
 use crate::logging::REQUEST_LOGGER;
 use crate::{ApiError, ErrorKind, Settings};
 
 struct Edge {
+    side: Side,
+    /// Whether InfluxDB's `/ping` and `/health` are answered.
+    has_probes: bool,
     gate: Gate,
     observer: Observer,
     url_bytes: usize,
@@ -31,12 +35,10 @@ struct Edge {
 
 /// The routes behind the layer. The result can be nested in another router.
 pub(crate) fn guard(routes: Router, side: Side, settings: &Settings) -> Router {
-    let edge = Edge {
-        gate: Gate::new(side, settings),
-        observer: Observer::new(),
-        url_bytes: settings.limits.url_bytes,
-        client_timeout: settings.limits.client_timeout,
-    };
+    guard_with(routes, Edge::new(side, settings))
+}
+
+fn guard_with(routes: Router, edge: Edge) -> Router {
     routes
         .method_not_allowed_fallback(method_not_allowed)
         .fallback(not_found)
@@ -51,7 +53,7 @@ pub(crate) fn under_root_path(api: Router, settings: &Settings) -> Router {
     if root == "/" {
         return api;
     }
-    let outside = guard(Router::new(), Side::Api, settings);
+    let outside = guard_with(Router::new(), Edge { has_probes: false, ..Edge::new(Side::Api, settings) });
     // The console's links are relative, so its address has to end in a slash.
     let add_slash = async |request: Request, next: Next| match request.extensions().get::<OriginalUri>() {
         Some(OriginalUri(uri)) if request.uri().path() == "/" && !uri.path().ends_with('/') => {
@@ -83,7 +85,12 @@ async fn handle(State(edge): State<Arc<Edge>>, request: Request, next: Next) -> 
         (uri.clone(), extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.0))
     });
 
+    let influx_route = InfluxRoute::of(request.uri().path()).filter(|_| edge.side == Side::Api);
+
     let mut response = edge.answer(request, route, next).await.unwrap_or_else(IntoResponse::into_response);
+    if let Some(influx_route) = influx_route {
+        response = influx_route.adapt(response);
+    }
 
     let (status, elapsed) = (response.status(), started.elapsed());
     edge.observer.record(&method, route.unwrap_or("none"), status, elapsed);
@@ -127,6 +134,17 @@ fn own_route<'a>(matched: &'a MatchedPath, nested: Option<&NestedPath>) -> &'a s
 }
 
 impl Edge {
+    fn new(side: Side, settings: &Settings) -> Self {
+        Self {
+            side,
+            has_probes: side == Side::Api,
+            gate: Gate::new(side, settings),
+            observer: Observer::new(),
+            url_bytes: settings.limits.url_bytes,
+            client_timeout: settings.limits.client_timeout,
+        }
+    }
+
     async fn answer(&self, request: Request, route: Option<&str>, next: Next) -> Result<Response, ApiError> {
         let (mut parts, mut body) = request.into_parts();
         let url_bytes = parts.uri.path_and_query().map_or(0, |url| url.as_str().len());
@@ -135,6 +153,13 @@ impl Edge {
             let message =
                 format!("the URL has {url_bytes} bytes, and limits.url_bytes is {limit}; send samples as the body");
             return Err(ApiError::new(ErrorKind::TooLarge, message));
+        }
+        // These are no routes, so that an application can merge our router with a `/health` of its own.
+        if self.has_probes
+            && matches!(parts.method, Method::GET | Method::HEAD)
+            && let Some(answer) = influx::probe(&parts.uri)
+        {
+            return Ok(answer);
         }
         let caller = self.gate.admit(&mut parts, route)?;
         parts.extensions.insert(caller);

@@ -6,6 +6,7 @@ mod client_timer;
 mod connection;
 pub(crate) mod edge;
 pub(crate) mod extract;
+pub(crate) mod influx;
 pub(crate) mod listener;
 mod observe;
 mod origin;

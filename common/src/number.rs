@@ -46,6 +46,15 @@ impl Number {
         }
     }
 
+    /// A double is rounded toward zero.
+    #[inline]
+    pub fn as_i64(self) -> i64 {
+        match self {
+            Self::Integer(number) => number,
+            Self::Double(number) => number as i64,
+        }
+    }
+
     /// MongoDB's order: NaN comes before all others.
     #[inline]
     pub fn compare(self, other: Self) -> Ordering {

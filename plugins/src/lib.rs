@@ -18,6 +18,7 @@ mod tasks;
 mod testing;
 
 use hvdf_common::plugin::Registry;
+pub use storage::reader_of;
 
 /// A registry of every built-in plugin, under its short name and the name of its class in the original HVDF.
 pub fn builtins() -> Registry {

@@ -1,12 +1,14 @@
-//! The query service: range reads, aggregates, the catalogue and the console.
+//! The query service: range reads, aggregates, the catalog and the console.
 //!
 //! It needs MongoDB alone, writes nothing, and keeps nothing between requests. A read flows one way: `request` checks
-//! its parameters, `select` turns them into filters on the slices that exist, and `output` streams what they find.
+//! its parameters, `select` has the channel's storage read the slices that exist, and `output` streams what it finds.
 
+mod admission;
 mod aggregate;
-mod budget;
+mod deadline;
 mod error;
 mod output;
+mod prefetch;
 mod reader;
 mod request;
 mod routes;
@@ -23,7 +25,8 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
     metrics::counter!(routes::SAMPLES_READ).increment(0);
     output::describe_metrics();
     let health = vec![context.database_check()];
-    Ok(Service { router: routes::router(reader::Reader::new(context)), health, ..Service::default() })
+    let router = routes::router(reader::Reader::new(context).await?);
+    Ok(Service { router, health, ..Service::default() })
 }
 
 /// The description of the service's routes.

@@ -7,6 +7,7 @@ mod columns;
 mod ids;
 mod interceptor;
 mod listener;
+pub mod read;
 mod registry;
 mod rollup;
 mod setup;

@@ -1,4 +1,4 @@
-//! The `storage` slot: how samples become documents.
+//! The `storage` slot: how samples become documents. [`read`](super::read) has the way back.
 
 use std::sync::Arc;
 
@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use bson::{Bson, Document, RawBson};
 use hvdf_formats::{Timestamp, json};
 
+use super::read::StorageReader;
 use super::{ColumnBatch, IdFactory, IdShape, Task};
 use crate::mongo::Slice;
 use crate::record::Delete;
@@ -44,13 +45,22 @@ pub trait Storage: Send + Sync {
         false
     }
 
-    /// Applies one partition's copy of a delete, which stands at `position`.
+    /// Applies one partition's copy of a delete, which stands at `position`. Where MongoDB refuses it for good, answer
+    /// [`Outage::refusal`], which makes it a dead letter.
     async fn delete(&self, slice: &Slice, delete: &Delete, position: Position) -> Result<(), Outage>;
 
     /// Whether the sample is stored already. The writer asks where an interceptor refuses a sample that an earlier
     /// configuration may have let through, so that none is both stored and a dead letter.
     async fn holds(&self, _slice: &Slice, _sample: &Sample) -> Result<bool, Outage> {
         Ok(false)
+    }
+
+    /// How the storage's samples are read. It is called for each request, and should do no I/O.
+    ///
+    /// With `None`, each document is read as one sample, the way `raw` stores it; or, where there is a
+    /// [`rollup`](Self::rollup), the way `rollup` does. A storage that wraps another should forward this.
+    fn reader(&self) -> Option<Arc<dyn StorageReader>> {
+        None
     }
 
     fn id_factory(&self) -> &dyn IdFactory;

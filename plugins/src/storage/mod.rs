@@ -1,5 +1,6 @@
 //! The types of the `storage` slot, and what they share.
 
+mod documents;
 mod raw;
 mod rollup;
 
@@ -8,7 +9,8 @@ use std::sync::Arc;
 use bson::{Document, RawBson, RawBsonRef, RawDocumentBuf, doc};
 use foldhash::HashMap;
 use hvdf_common::mongo::Slice;
-use hvdf_common::plugin::{IdFactory, Refusals, Registry, Setup};
+use hvdf_common::plugin::read::StorageReader;
+use hvdf_common::plugin::{IdFactory, Refusals, Registry, Setup, Storage};
 use hvdf_common::{Outage, Refusal, append_equality_key};
 use serde_json::{Value, json};
 
@@ -18,6 +20,17 @@ const DEFAULT_COMPRESSION: Option<Compression> = None;
 pub(crate) fn register(registry: &mut Registry) {
     raw::register(registry);
     rollup::register(registry);
+}
+
+/// A storage's own reader, or else that of the built-in storage whose documents it has.
+pub fn reader_of(storage: &dyn Storage) -> Arc<dyn StorageReader> {
+    storage.reader().unwrap_or_else(|| {
+        let ids = storage.id_factory().shape();
+        match storage.rollup() {
+            Some(rollups) => rollup::read::reader(rollups, ids),
+            None => raw::read::reader(ids),
+        }
+    })
 }
 
 /// A block compressor of MongoDB's storage engine.

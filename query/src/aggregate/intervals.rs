@@ -1,17 +1,19 @@
 //! Which interval a time belongs to. Intervals are counted from the start of 1970, on the clock of a zone if one is
 //! given, so they are the same whatever the window.
 //!
-//! MongoDB never sees the zone. Time is cut where the zone's offset changes, and within a piece it is plain division.
+//! The storage never sees the zone. Time is cut where the zone's offset changes, and between two cuts an interval's
+//! number is a plain division.
 
-use bson::{Document, doc};
 use hvdf_common::Period;
+use hvdf_common::plugin::read::{IntervalGrid, ReadError, Window};
+use hvdf_runtime::duration::DAY_MS;
 use hvdf_runtime::{ApiError, Params};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use crate::error::bad_parameter;
-use crate::request::{DAY_MS, Faults, Window, parse_duration_ms};
-use crate::select::Part;
+use crate::request::{Faults, parse_duration_ms};
+use crate::select::SliceWindow;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Intervals {
@@ -19,11 +21,11 @@ pub(crate) struct Intervals {
     zone: Option<TimeZone>,
 }
 
-/// A part in which the zone has one offset.
+/// A slice window in which the zone has one offset.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Piece {
-    pub(super) part: Part,
-    pub(super) offset_ms: i64,
+pub(super) struct GridWindow {
+    pub(super) slice_window: SliceWindow,
+    pub(super) grid: IntervalGrid,
 }
 
 impl Intervals {
@@ -43,26 +45,29 @@ impl Intervals {
         self.zone.is_some()
     }
 
-    /// Cuts parts into pieces. Where documents are rollups of a `period`, none may straddle two intervals.
-    pub(super) fn cut(&self, parts: &[Part], period: Option<Period>) -> Result<Vec<Piece>, ApiError> {
+    /// Cuts windows where the zone's offset changes. Where the storage keeps summaries of a `period`, none of them may
+    /// straddle two intervals.
+    pub(super) fn cut(&self, windows: &[SliceWindow], period: Option<Period>) -> Result<Vec<GridWindow>, ReadError> {
         let period_ms = period.map_or(1, Period::millis);
-        let cannot = format!("this channel keeps only summaries of {period_ms} ms, which cannot be divided");
+        let refuse = |message| Err(ReadError::BadRequest(vec![message]));
+        let cause = format!("this channel keeps only summaries of {period_ms} ms, which cannot be divided");
         if self.every.millis() % period_ms != 0 {
-            return Err(bad_parameter("every", format!("{cannot}: give a multiple of that")));
+            return refuse(format!("every: {cause}: give a multiple of that"));
         }
-        let mut pieces = Vec::with_capacity(parts.len());
-        for &part in parts {
-            let mut rest = part.window;
+        let mut cut = Vec::with_capacity(windows.len());
+        for &SliceWindow { slice, window } in windows {
+            let mut rest = window;
             while !rest.is_empty() {
                 let (offset_ms, until_ms) = self.offset_at(rest.first);
                 if offset_ms % period_ms != 0 {
-                    return Err(bad_parameter("tz", format!("{cannot}, and this zone's days begin inside one")));
+                    return refuse(format!("tz: {cause}, and this zone's days begin inside one"));
                 }
-                pieces.push(Piece { part: Part { window: rest.within(i64::MIN, until_ms - 1), ..part }, offset_ms });
-                rest = Window { first: until_ms, ..rest };
+                let slice_window = SliceWindow { slice, window: rest.within(i64::MIN, until_ms - 1) };
+                cut.push(GridWindow { slice_window, grid: IntervalGrid { length: self.every, offset_ms } });
+                rest.first = until_ms;
             }
         }
-        Ok(pieces)
+        Ok(cut)
     }
 
     /// The zone's offset at a time, and when it next changes.
@@ -72,13 +77,6 @@ impl Intervals {
         let (Some(zone), Ok(second)) = (&self.zone, second) else { return (0, i64::MAX) };
         let next = zone.following(second).map(|change| change.timestamp().as_millisecond()).find(|next| *next > ts);
         (i64::from(zone.to_offset(second).seconds()) * 1000, next.unwrap_or(i64::MAX))
-    }
-
-    /// The expression for a document's interval's number. A double holds the quotient well enough for any time.
-    pub(super) fn number_expression(&self, time_path: &str, offset_ms: i64) -> Document {
-        let ts = format!("${time_path}");
-        let local = if offset_ms == 0 { bson::Bson::from(ts) } else { doc! { "$add": [ts, offset_ms] }.into() };
-        doc! { "$floor": { "$divide": [local, self.every.millis() as f64] } }
     }
 
     /// When an interval starts.
@@ -126,15 +124,16 @@ mod tests {
         text.parse::<Timestamp>().unwrap().as_millisecond()
     }
 
-    fn part(first: &str, last: &str) -> [Part; 1] {
-        [Part { slice: SliceId::Whole, window: Window { first: at(first), last: at(last) } }]
+    fn slice_window(first: &str, last: &str) -> [SliceWindow; 1] {
+        [SliceWindow { slice: SliceId::Whole, window: Window { first: at(first), last: at(last) } }]
     }
 
     #[test]
-    fn a_day_on_which_the_clocks_change_is_two_pieces_of_one_interval() {
+    fn a_day_on_which_the_clocks_change_is_two_windows_of_one_interval() {
         let days = intervals("every=1d&tz=America/New_York").unwrap();
-        let pieces = days.cut(&part("2014-03-09T05:00Z", "2014-03-10T03:59Z"), None).unwrap();
-        let offsets: Vec<_> = pieces.iter().map(|piece| (piece.part.window.first, piece.offset_ms / HOUR_MS)).collect();
+        let windows = days.cut(&slice_window("2014-03-09T05:00Z", "2014-03-10T03:59Z"), None).unwrap();
+        let offsets: Vec<_> =
+            windows.iter().map(|cut| (cut.slice_window.window.first, cut.grid.offset_ms / HOUR_MS)).collect();
         assert_eq!(offsets, [(at("2014-03-09T05:00Z"), -5), (at("2014-03-09T07:00Z"), -4)]);
         let number = at("2014-03-09T00:00Z") / DAY_MS;
         assert_eq!(days.start_ms(number + 1) - days.start_ms(number), 23 * HOUR_MS);
@@ -148,7 +147,7 @@ mod tests {
 
     #[test]
     fn no_interval_divides_a_rollup() {
-        let (hour, window) = (Period::from_millis(HOUR_MS), part("2020-01-01T00:00Z", "2020-01-02T00:00Z"));
+        let (hour, window) = (Period::from_millis(HOUR_MS), slice_window("2020-01-01T00:00Z", "2020-01-02T00:00Z"));
         assert!(intervals("every=1d&tz=+02:00").unwrap().cut(&window, hour).is_ok());
         assert!(intervals("every=1d&tz=Asia/Kolkata").unwrap().cut(&window, hour).is_err());
         assert!(intervals("every=90m").unwrap().cut(&window, hour).is_err());

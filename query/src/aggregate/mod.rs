@@ -1,98 +1,81 @@
-//! Summaries of intervals. MongoDB summarises each piece of a slice, and the pieces of one interval are merged here.
+//! Summaries of intervals. The storage summarises each slice window, and the summaries of one interval are merged here.
 //!
-//! Only what merges exactly is asked for: a mean is always a sum over a count, and never a mean of means. Pieces
-//! arrive in time order, so one interval at a time is in memory.
+//! Summaries arrive in time order, so one interval at a time is in memory.
 
-mod field;
 mod intervals;
-mod measure;
 mod merge;
-mod sum;
+mod parse;
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use bson::{Bson, Document, doc};
-use hvdf_runtime::ApiError;
+use hvdf_common::plugin::read::{AggregateRequest, Order, ReadError, Window};
 
-pub(crate) use self::field::Field;
+use self::intervals::GridWindow;
 pub(crate) use self::intervals::Intervals;
-use self::intervals::Piece;
-pub(crate) use self::measure::{Op, Summary};
 use self::merge::Merger;
-use crate::budget::{Batches, Budget, PARALLEL_COMMANDS, Sweep, documents};
-use crate::error::ReadError;
+pub(crate) use self::parse::{parse_fields, parse_ops};
+use crate::deadline::{Deadline, PARALLEL_COMMANDS};
 use crate::output::{Answer, Work};
-use crate::request::Window;
-use crate::select::{Order, Part, Selection};
+use crate::prefetch::{ParallelReads, Prefetch};
+use crate::select::{Selection, SliceWindow};
 
 pub(crate) struct Aggregation {
     pub(crate) selection: Selection,
     pub(crate) intervals: Intervals,
-    pub(crate) summary: Summary,
-    pub(crate) by_source: bool,
-    pub(crate) budget: Budget,
+    pub(crate) request: Arc<AggregateRequest>,
+    pub(crate) deadline: Deadline,
 }
 
 impl Work for Aggregation {
-    async fn write(mut self, answer: &mut Answer) -> Result<(), ApiError> {
-        let rollup = self.selection.channel.storage.rollup().cloned();
-        let accumulators = self.summary.accumulators(self.selection.layout, rollup.as_ref())?;
-        let parts = self.parts().await?;
-        let pieces = self.intervals.cut(&parts, rollup.map(|rollup| rollup.period))?;
-        let Self { selection, intervals, summary, by_source, mut budget } = self;
+    fn has_expressions(&self) -> bool {
+        self.selection.has_filter()
+    }
 
-        let mut sweep = Sweep::new(pieces, |piece: Piece, max_time: Duration| {
-            let number = intervals.number_expression(selection.layout.time_path(), piece.offset_ms);
-            let source = by_source.then(|| selection.layout.source_path());
-            let (selection, stages) = (selection.clone(), stages(number, source, accumulators.clone()));
-            Batches::open(async move {
-                selection.plan(piece.part, Order::OldestFirst, max_time).await?.aggregate(stages, max_time).await
-            })
+    async fn write(mut self, answer: &mut Answer) -> Result<(), ReadError> {
+        self.selection.storage.check_aggregate(&self.request)?;
+        let slice_windows = self.slice_windows().await?;
+        let Self { selection, intervals, request, mut deadline } = self;
+        let windows = intervals.cut(&slice_windows, selection.storage.summary_period())?;
+
+        let mut reads = ParallelReads::new(windows, |GridWindow { slice_window, grid }, max_time: Duration| {
+            let (storage, request) = (selection.storage.clone(), request.clone());
+            let selection = selection.in_slice(slice_window, max_time);
+            Prefetch::start(async move { storage.aggregate(&selection, &request, grid).await })
         });
-        let mut merger = Merger::new(&summary, &intervals);
-        while let Some(batch) = sweep.next(&mut budget).await? {
-            for row in documents(&batch)? {
-                merger.add(row?, &mut answer.bytes)?;
+        let mut merger = Merger::new(&request, &intervals);
+        while let Some(summaries) = reads.next(&mut deadline).await? {
+            for summary in summaries {
+                merger.add(summary, &mut answer.bytes)?;
                 if answer.is_full() {
                     answer.send().await;
                 }
             }
         }
-        Ok(merger.finish(&mut answer.bytes)?)
+        merger.finish(&mut answer.bytes)
     }
 }
 
 impl Aggregation {
-    /// The parts to visit. MongoDB gives a command one core, so a few large parts are cut into more.
-    async fn parts(&mut self) -> Result<Vec<Part>, ReadError> {
-        let parts = self.selection.parts(Order::OldestFirst);
-        if parts.len() >= PARALLEL_COMMANDS && !self.intervals.has_zone() {
-            return Ok(parts);
+    /// What to read. MongoDB gives a command one core, so a few large windows are cut into more.
+    async fn slice_windows(&mut self) -> Result<Vec<SliceWindow>, ReadError> {
+        let windows = self.selection.slice_windows(Order::OldestFirst);
+        if windows.len() >= PARALLEL_COMMANDS && !self.intervals.has_zone() {
+            return Ok(windows);
         }
         // An open window has thousands of years, and as many changes of a zone's offset.
-        let Some(extent) = self.selection.extent(&mut self.budget).await? else { return Ok(Vec::new()) };
-        let parts = self.selection.during(extent).parts(Order::OldestFirst);
-        let shares = PARALLEL_COMMANDS.div_ceil(parts.len().max(1));
-        Ok(parts.into_iter().flat_map(|part| divide(part, shares as i64)).collect())
+        let Some(extent) = self.selection.extent(&mut self.deadline).await? else { return Ok(Vec::new()) };
+        let windows = self.selection.during(extent).slice_windows(Order::OldestFirst);
+        let shares = PARALLEL_COMMANDS.div_ceil(windows.len().max(1));
+        Ok(windows.into_iter().flat_map(|window| divide(window, shares as i64)).collect())
     }
 }
 
-fn divide(part: Part, shares: i64) -> impl Iterator<Item = Part> {
-    let Window { first, last } = part.window;
+fn divide(whole: SliceWindow, shares: i64) -> impl Iterator<Item = SliceWindow> {
+    let Window { first, last } = whole.window;
     let start = move |share: i64| first + (last - first + 1) * share / shares;
     let windows = (0..shares).map(move |share| Window { first: start(share), last: start(share + 1) - 1 });
-    windows.filter(|window| !window.is_empty()).map(move |window| Part { window, ..part })
-}
-
-fn stages(number: Document, source_path: Option<&str>, accumulators: Document) -> Vec<Document> {
-    let id = match source_path {
-        Some(path) => doc! { merge::NUMBER: number, merge::SOURCE: { "$ifNull": [format!("${path}"), Bson::Null] } },
-        None => number,
-    };
-    // Needing the whole document keeps MongoDB from first copying out the fields, which costs more than it saves.
-    let mut group = doc! { "_id": id, "whole": { "$first": { "$type": "$$ROOT" } } };
-    group.extend(accumulators);
-    vec![doc! { "$group": group }, doc! { "$sort": { "_id": 1 } }]
+    windows.filter(|window| !window.is_empty()).map(move |window| SliceWindow { window, ..whole })
 }
 
 #[cfg(test)]
@@ -102,9 +85,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn shares_cover_their_part_once() {
+    fn shares_cover_their_window_once() {
         for (first, last) in [(-5, 5), (7, 7), (0, 2), (Window::ALL.first, Window::ALL.last)] {
-            let shares: Vec<_> = divide(Part { slice: SliceId::Whole, window: Window { first, last } }, 4).collect();
+            let whole = SliceWindow { slice: SliceId::Whole, window: Window { first, last } };
+            let shares: Vec<_> = divide(whole, 4).collect();
             assert_eq!((shares[0].window.first, shares[shares.len() - 1].window.last), (first, last));
             assert!(shares.windows(2).all(|pair| pair[0].window.last + 1 == pair[1].window.first));
         }

@@ -9,26 +9,32 @@ use axum::body::Body;
 use axum::http::{HeaderMap, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use hvdf_common::plugin::read::ReadError;
 use hvdf_runtime::{ApiError, ErrorKind};
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tracing::Instrument;
 
 use super::Format;
+use crate::admission::ReadPermit;
+use crate::error::failed_read;
 
 const HELD_BYTES: usize = 2 << 20;
 const CHUNK_BYTES: usize = 128 << 10;
 const QUEUED_CHUNKS: usize = 2;
 /// The server drops what it has not written yet when a body fails, and that includes the reason.
-const LAST_WORDS_TIME: Duration = Duration::from_millis(100);
+const FLUSH_TIME: Duration = Duration::from_millis(100);
 const BROKEN_STREAMS: &str = "hvdf_query_broken_streams_total";
 
 /// What produces an answer's body. It is dropped when the client leaves.
 pub(crate) trait Work: Send + 'static {
-    fn write(self, answer: &mut Answer) -> impl Future<Output = Result<(), ApiError>> + Send;
+    /// Whether the client sent a filter or a projection, and so may be the cause if MongoDB refuses the read.
+    fn has_expressions(&self) -> bool;
+
+    fn write(self, answer: &mut Answer) -> impl Future<Output = Result<(), ReadError>> + Send;
 }
 
 pub(crate) struct Answer {
-    /// The part of the body that has not been sent.
+    /// What has not been sent of the body.
     pub(crate) bytes: Vec<u8>,
     /// They can be changed while the answer [is held](Self::is_held).
     pub(crate) headers: HeaderMap,
@@ -52,8 +58,8 @@ pub(crate) fn describe_metrics() {
     metrics::counter!(BROKEN_STREAMS).increment(0);
 }
 
-/// Runs the work, which keeps its `turn` until the body has been handed over.
-pub(crate) async fn respond(work: impl Work, format: Format, turn: OwnedSemaphorePermit) -> Result<Response, ApiError> {
+/// Runs the work, which keeps its `permit` until the body has been handed over.
+pub(crate) async fn respond(work: impl Work, format: Format, permit: ReadPermit) -> Result<Response, ApiError> {
     let ((head, sent_head), (chunks, sent_chunks)) = (oneshot::channel(), mpsc::channel(QUEUED_CHUNKS));
     let headers = HeaderMap::from_iter([
         (header::CONTENT_TYPE, HeaderValue::from_static(format.content_type())),
@@ -61,12 +67,13 @@ pub(crate) async fn respond(work: impl Work, format: Format, turn: OwnedSemaphor
     ]);
     let mut answer = Answer { bytes: Vec::new(), headers, head: Some(head), chunks: chunks.clone() };
     let task = async move {
+        let has_expressions = work.has_expressions();
         let outcome = tokio::select! {
-            outcome = work.write(&mut answer) => outcome,
+            outcome = work.write(&mut answer) => outcome.map_err(|error| failed_read(error, has_expressions)),
             () = chunks.closed() => return,
         };
         answer.finish(outcome).await;
-        drop(turn);
+        drop(permit);
     };
     tokio::spawn(task.in_current_span());
     Ok(match sent_head.await.map_err(|_| ApiError::new(ErrorKind::Internal, "the read stopped unexpectedly"))?? {
@@ -82,7 +89,7 @@ fn stream(chunks: mpsc::Receiver<Chunk>) -> Body {
             Some(Chunk::More(bytes)) => (Ok(bytes), Some(chunks)),
             Some(Chunk::Last(bytes)) => (Ok(bytes), None),
             None => {
-                tokio::time::sleep(LAST_WORDS_TIME).await;
+                tokio::time::sleep(FLUSH_TIME).await;
                 (Err(std::io::Error::other("the answer is incomplete")), None)
             }
         })

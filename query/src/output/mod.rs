@@ -1,17 +1,15 @@
-//! From stored documents to the bytes of an answer.
+//! From samples to the bytes of an answer.
 
 mod answer;
 mod table;
-mod view;
 
 use axum::http::{HeaderMap, header};
 use bson::RawDocument;
+use hvdf_common::plugin::read::ReadError;
 use hvdf_formats::json;
 
 pub(crate) use self::answer::{Answer, Work, describe_metrics, respond};
 pub(crate) use self::table::Table;
-pub(crate) use self::view::View;
-use crate::error::ReadError;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Format {

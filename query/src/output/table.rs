@@ -7,10 +7,9 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use bson::{RawBsonRef, RawDocument};
+use hvdf_common::plugin::read::ReadError;
 use hvdf_common::{BOOKKEEPING_FIELD, Outage};
 use hvdf_formats::table::{write_cell, write_heading};
-
-use crate::error::ReadError;
 
 /// What spreadsheets take.
 const MAX_COLUMNS: usize = 16_384;

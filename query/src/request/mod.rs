@@ -9,10 +9,9 @@ use bson::{Bson, Document};
 use hvdf_formats::{Fault, FaultKind, json};
 use hvdf_runtime::{ApiError, ErrorKind, Params};
 
-pub(crate) use self::cursor::{Cursor, next_link};
-pub(crate) use self::filter::lift_into_id;
-pub(crate) use self::projection::Projection;
-pub(crate) use self::time::{DAY_MS, Window, WindowRequest, parse_duration_ms};
+pub(crate) use self::cursor::{Cursor, CursorKey, id_digest, next_link};
+pub(crate) use self::projection::parse_projection;
+pub(crate) use self::time::{WindowRequest, parse_duration_ms};
 use crate::error::bad_parameter;
 
 /// Which samples a read is about.
@@ -21,7 +20,8 @@ pub(crate) struct Criteria {
     pub(crate) window: WindowRequest,
     /// `None` means all.
     pub(crate) sources: Option<Vec<Bson>>,
-    pub(crate) query: Option<Document>,
+    /// The parameter `query`.
+    pub(crate) filter: Option<Document>,
 }
 
 impl Criteria {
@@ -32,7 +32,7 @@ impl Criteria {
         Self {
             window: WindowRequest::parse(params, now_ms, faults),
             sources: faults.parse(params, "source", parse_sources),
-            query: faults.parse(params, "query", filter::parse).filter(|query| !query.is_empty()),
+            filter: faults.parse(params, "query", filter::parse).filter(|filter| !filter.is_empty()),
         }
     }
 }

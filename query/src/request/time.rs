@@ -1,41 +1,14 @@
 //! Windows and lengths of time. However a request spells its window, it ends up as a first and a last millisecond.
 
+use hvdf_common::plugin::read::Window;
 use hvdf_formats::Timestamp;
 use hvdf_formats::time::parse_instant;
-use hvdf_runtime::{ApiError, Params};
+use hvdf_runtime::{ApiError, Params, duration};
 
 use super::Faults;
 use crate::error::bad_parameter;
 
-pub(crate) const DAY_MS: i64 = 86_400_000;
-const UNITS_MS: [(&str, i64); 7] =
-    [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000), ("d", DAY_MS), ("w", 7 * DAY_MS), ("y", 365 * DAY_MS)];
-
-/// The milliseconds from `first` to `last`, both included. It is empty where `last` is the earlier.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Window {
-    pub(crate) first: i64,
-    pub(crate) last: i64,
-}
-
-impl Window {
-    pub(crate) const ALL: Self = Self { first: Timestamp::MIN.millis(), last: Timestamp::MAX.millis() };
-
-    pub(crate) fn is_empty(self) -> bool {
-        self.last < self.first
-    }
-
-    pub(crate) fn contains(self, ts: i64) -> bool {
-        (self.first..=self.last).contains(&ts)
-    }
-
-    /// What this window shares with the one from `first` to `last`.
-    pub(crate) fn within(self, first: i64, last: i64) -> Self {
-        Self { first: self.first.max(first), last: self.last.min(last) }
-    }
-}
-
-/// A window as it was asked for. What `range` means depends on the channel's ids, which are not known yet.
+/// A window as it was asked for. What `range` means depends on the channel's storage, which is not known yet.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct WindowRequest {
     from: Option<i64>,
@@ -95,24 +68,10 @@ fn parse_time(name: &str, text: &str, now_ms: i64) -> Result<i64, ApiError> {
 /// Reads milliseconds, or a sum of units such as `1h30m`.
 pub(crate) fn parse_duration_ms(name: &str, text: &str) -> Result<i64, ApiError> {
     let text = text.trim();
-    text.parse().ok().filter(|millis| *millis >= 0).or_else(|| sum_of_units(text)).ok_or_else(|| {
-        let forms = "milliseconds, or whole numbers with the units ms, s, m, h, d, w and y, such as 5m or 1h30m";
+    duration::parse_millis(text).ok_or_else(|| {
+        let forms = "milliseconds, or numbers with the units ms, s, m, h, d, w and y, such as 5m or 1h30m";
         bad_parameter(name, format!("{text:?} is not a length of time: give {forms}"))
     })
-}
-
-fn sum_of_units(mut text: &str) -> Option<i64> {
-    let mut millis = 0_i64;
-    loop {
-        let (count, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
-        let (unit, rest) = rest.split_at(rest.find(|c: char| c.is_ascii_digit()).unwrap_or(rest.len()));
-        let (_, unit_ms) = UNITS_MS.iter().find(|(name, _)| *name == unit)?;
-        millis = millis.checked_add(count.parse::<i64>().ok()?.checked_mul(*unit_ms)?)?;
-        if rest.is_empty() {
-            return Some(millis);
-        }
-        text = rest;
-    }
 }
 
 #[cfg(test)]

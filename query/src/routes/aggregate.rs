@@ -1,14 +1,18 @@
 //! `GET …/aggregate`: a summary of each interval.
 
+use std::sync::Arc;
+
 use axum::extract::State;
 use axum::response::Response;
 use hvdf_common::Timestamp;
+use hvdf_common::plugin::read::{AggregateOp, AggregateRequest};
 use hvdf_runtime::{ApiError, Params, Path};
 
 use super::parameters::{ChannelPath, CriteriaParams, Failures, Interval};
-use crate::aggregate::{Aggregation, Field, Intervals, Op, Summary};
+use crate::admission::ReadKind;
+use crate::aggregate::{Aggregation, Intervals, parse_fields, parse_ops};
 use crate::output::{Format, respond};
-use crate::reader::{Reader, Size};
+use crate::reader::Reader;
 use crate::request::{Criteria, Faults, parse_choice};
 
 /// Summarise intervals
@@ -38,13 +42,15 @@ pub(crate) async fn get(
     let mut faults = Faults::of_unknown(&params, &Criteria::NAMES, &["every", "fields", "ops", "by", "tz"]);
     let criteria = Criteria::parse(&params, Timestamp::now().millis(), &mut faults);
     let intervals = Intervals::parse(&params, &mut faults);
-    let fields = faults.require(&params, "fields", Field::parse_list);
-    let ops = faults.parse(&params, "ops", Op::parse_list).unwrap_or_else(|| vec![Op::Mean]);
+    let fields = faults.require(&params, "fields", parse_fields);
+    let ops = faults.parse(&params, "ops", parse_ops).unwrap_or_else(|| vec![AggregateOp::Mean]);
     let by_source = faults.parse(&params, "by", |text| parse_choice("by", text, &[("source", ())])).is_some();
     let (intervals, fields) = faults.check_with(intervals.zip(fields))?;
+    let mut request = AggregateRequest::new(fields, ops);
+    request.by_source = by_source;
 
-    let turn = reader.turn(Size::Short).await?;
-    let selection = reader.select(&key, criteria).await?;
-    let summary = Summary::new(fields, ops);
-    respond(Aggregation { selection, intervals, summary, by_source, budget: reader.budget() }, Format::Json, turn).await
+    let permit = reader.admit(ReadKind::Aggregate).await?;
+    let selection = reader.select(&permit, &key, criteria).await?;
+    let aggregation = Aggregation { selection, intervals, request: Arc::new(request), deadline: reader.deadline() };
+    respond(aggregation, Format::Json, permit).await
 }

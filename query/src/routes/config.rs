@@ -23,10 +23,10 @@ pub(crate) async fn get(
 ) -> Result<Json<Value>, ApiError> {
     let key = reader.context.key(&feed, &channel)?;
     params.expect_only(&[])?;
-    let record = reader.record(&key).await?;
-    match reader.channel(&record) {
+    let entry = reader.catalog_entry(&key).await?;
+    match reader.channel(&entry) {
         Ok(channel) => Ok(Json(channel.config.clone())),
         // A configuration that cannot be built here is the one that somebody most needs to see.
-        Err(error) => record.config.and_then(|text| serde_json::from_str(&text).ok()).map(Json).ok_or(error),
+        Err(error) => entry.config.and_then(|text| serde_json::from_str(&text).ok()).map(Json).ok_or(error),
     }
 }

@@ -6,15 +6,19 @@ use axum::extract::{OriginalUri, State};
 use axum::http::{HeaderMap, HeaderValue, Uri, header};
 use axum::response::Response;
 use hvdf_common::Timestamp;
+use hvdf_common::plugin::read::{Order, Projection, ReadError, SortKey, Window};
 use hvdf_runtime::{ApiError, Params, Path};
 
 use super::parameters::{ChannelPath, CriteriaParams, Failures, ProjParam, Sample};
-use crate::budget::{Budget, documents};
-use crate::error::ReadError;
-use crate::output::{Answer, Array, Encoder, Format, Table, View, Work, respond};
-use crate::reader::{Reader, Size};
-use crate::request::{Criteria, Cursor, Faults, Projection, next_link, parse_choice, parse_limit};
-use crate::select::{Mark, Order, PageEnd, Scan, Selection, page_end};
+use crate::admission::ReadKind;
+use crate::deadline::Deadline;
+use crate::error::bad_parameter;
+use crate::output::{Answer, Array, Encoder, Format, Table, Work, respond};
+use crate::reader::Reader;
+use crate::request::{
+    Criteria, Cursor, CursorKey, Faults, id_digest, next_link, parse_choice, parse_limit, parse_projection,
+};
+use crate::select::{PageEnd, PageProgress, Scan, Selection, page_end};
 
 const DEFAULT_LIMIT: u64 = 100;
 const SHORT_READ_SAMPLES: u64 = 1000;
@@ -52,7 +56,7 @@ pub(crate) async fn get(
     let cursor = faults.parse(&params, "cursor", Cursor::parse);
     let now_ms = cursor.as_ref().map_or_else(|| Timestamp::now().millis(), |cursor| cursor.now_ms);
     let criteria = Criteria::parse(&params, now_ms, &mut faults);
-    let projection = faults.parse(&params, "proj", Projection::parse).unwrap_or_default();
+    let projection = faults.parse(&params, "proj", parse_projection).unwrap_or_default();
     let format = faults.parse(&params, "format", |text| parse_choice("format", text, &Format::NAMES));
     let format = format.unwrap_or_else(|| Format::accepted(&headers));
     let limit = faults.parse(&params, "limit", parse_limit).or((format == Format::Json).then_some(DEFAULT_LIMIT));
@@ -63,13 +67,35 @@ pub(crate) async fn get(
     }
     faults.check()?;
 
-    let size = if limit.is_some_and(|limit| limit <= SHORT_READ_SAMPLES) { Size::Short } else { Size::Long };
-    let turn = reader.turn(size).await?;
-    let start = cursor.map_or(Bound::Unbounded, Cursor::into_start);
-    let selection = reader.select(&key, criteria).await?.starting(order, start);
-    let view = View::new(selection.layout, &projection);
-    let page = Page { selection, order, limit, format, view, budget: reader.budget(), uri, params, now_ms };
-    respond(page, format, turn).await
+    let kind = if limit.is_some_and(|limit| limit <= SHORT_READ_SAMPLES) { ReadKind::Short } else { ReadKind::Long };
+    let permit = reader.admit(kind).await?;
+    let mut selection = reader.select(&permit, &key, criteria).await?;
+    let mut deadline = reader.deadline();
+    if let Some(cursor) = cursor {
+        let key = whole_key(cursor.key, &selection, &mut deadline).await?;
+        let start = if cursor.includes_key { Bound::Included(key) } else { Bound::Excluded(key) };
+        selection = selection.starting(order, start);
+    }
+    let page = Page { selection, order, limit, format, projection, deadline, uri, params, now_ms };
+    respond(page, format, permit).await
+}
+
+async fn whole_key(key: CursorKey, selection: &Selection, deadline: &mut Deadline) -> Result<SortKey, ApiError> {
+    let (ts, digest) = match key {
+        CursorKey::Whole(key) => return Ok(key),
+        CursorKey::Shortened { ts, id_digest } => (ts, id_digest),
+    };
+    let millisecond = selection.unfiltered().during(Window { first: ts, last: ts });
+    let mut scan = Scan::new(millisecond, Order::OldestFirst, Projection::only_id(), None);
+    while let Some(batch) = scan.next(deadline).await? {
+        for index in 0..batch.samples().len() {
+            let key = batch.key(index)?;
+            if id_digest(&key.id).map_err(ReadError::from)?.as_ref() == Some(&digest) {
+                return Ok(key);
+            }
+        }
+    }
+    Err(bad_parameter("cursor", format!("the sample that it continues from is gone: read again from its ts, {ts}")))
 }
 
 struct Page {
@@ -77,8 +103,8 @@ struct Page {
     order: Order,
     limit: Option<u64>,
     format: Format,
-    view: View,
-    budget: Budget,
+    projection: Projection,
+    deadline: Deadline,
     uri: Uri,
     params: Params,
     now_ms: i64,
@@ -88,12 +114,16 @@ struct Page {
 enum Held {
     /// To its end.
     All,
-    /// To this many samples, the last at this place.
-    Some(u64, Mark),
+    /// To this many samples, of which the last has this key.
+    Some { count: u64, last: SortKey },
 }
 
 impl Work for Page {
-    async fn write(mut self, answer: &mut Answer) -> Result<(), ApiError> {
+    fn has_expressions(&self) -> bool {
+        self.selection.has_filter() || !self.projection.spec().is_empty()
+    }
+
+    async fn write(mut self, answer: &mut Answer) -> Result<(), ReadError> {
         answer.headers.insert(header::VARY, HeaderValue::from_static("accept"));
         let mut encoder = match self.format {
             Format::Json => Encoder::Json(Array::default()),
@@ -104,7 +134,9 @@ impl Work for Page {
             Some(0) => None,
             Some(limit) => match self.hold(limit, &mut encoder, answer).await? {
                 Held::All => None,
-                Held::Some(count, last) => self.rest_of_page(last, (count, limit), answer).await?,
+                Held::Some { count, last } => {
+                    self.rest_of_page(last, PageProgress { read: count, limit }, answer).await?
+                }
             },
             None => Some(self.selection.clone()),
         };
@@ -118,17 +150,18 @@ impl Work for Page {
 
 impl Page {
     fn scan(&self, limit: Option<u64>) -> Scan {
-        Scan::new(self.selection.clone(), self.order, self.view.projection.clone(), limit)
+        Scan::new(self.selection.clone(), self.order, self.projection.clone(), limit)
     }
 
     async fn start_table(&mut self, answer: &mut Answer) -> Result<Table, ReadError> {
-        let (mut table, mut scan) = (Table::default(), self.scan(self.limit));
-        while let Some(batch) = scan.next(&mut self.budget).await? {
-            for stored in documents(&batch)? {
-                table.learn(self.view.show(stored?)?)?;
+        let mut table = Table::default();
+        let mut scan = self.scan(self.limit);
+        while let Some(batch) = scan.next(&mut self.deadline).await? {
+            for sample in batch.samples().iter() {
+                table.learn(sample)?;
             }
         }
-        self.budget.renew();
+        self.deadline.renew();
         table.write_header(&mut answer.bytes);
         Ok(table)
     }
@@ -138,20 +171,19 @@ impl Page {
         let mut scan = self.scan(Some(limit + 1));
         let (mut count, mut last) = (0, None);
         let held = 'page: loop {
-            let Some(batch) = scan.next(&mut self.budget).await? else { break Held::All };
-            for stored in documents(&batch)? {
-                let stored = stored?;
+            let Some(batch) = scan.next(&mut self.deadline).await? else { break Held::All };
+            for (index, sample) in batch.samples().iter().enumerate() {
                 if let Some(last) = last.take() {
                     if count < limit {
-                        break 'page Held::Some(count, last);
+                        break 'page Held::Some { count, last };
                     }
-                    self.link(last, false, answer)?;
+                    self.link(Bound::Excluded(last), answer)?;
                     break 'page Held::All;
                 }
-                encoder.write(self.view.show(stored)?, &mut answer.bytes)?;
+                encoder.write(sample, &mut answer.bytes)?;
                 count += 1;
                 if count == limit || answer.is_full() {
-                    last = Some(self.selection.layout.mark_of(stored)?);
+                    last = Some(batch.key(index)?);
                 }
             }
         };
@@ -162,41 +194,42 @@ impl Page {
     /// What remains of a page that is too large to hold, once its `Link` is settled.
     async fn rest_of_page(
         &mut self,
-        last: Mark,
-        progress: (u64, u64),
+        last: SortKey,
+        progress: PageProgress,
         answer: &mut Answer,
     ) -> Result<Option<Selection>, ReadError> {
         let rest = self.selection.clone().starting(self.order, Bound::Excluded(last));
-        let end = match page_end(&self.selection, &rest, self.order, progress, &mut self.budget).await? {
+        let end = match page_end(&self.selection, &rest, self.order, progress, &mut self.deadline).await? {
             PageEnd::Here => return Ok(None),
-            PageEnd::At(mark) => Bound::Included(mark),
-            PageEnd::Before(mark) => {
-                self.link(mark.clone(), true, answer)?;
-                Bound::Excluded(mark)
+            PageEnd::At(key) => Bound::Included(key),
+            PageEnd::Before(key) => {
+                self.link(Bound::Included(key.clone()), answer)?;
+                Bound::Excluded(key)
             }
         };
-        self.budget.renew();
+        self.deadline.renew();
         Ok(Some(rest.ending(self.order, end)))
     }
 
     async fn stream(&mut self, rest: Selection, encoder: &mut Encoder, answer: &mut Answer) -> Result<(), ReadError> {
-        let mut export = Scan::export(rest, self.order, self.view.projection.clone());
-        while let Some(batch) = export.next(&mut self.budget).await? {
-            let mut count = 0;
-            for stored in documents(&batch)? {
-                encoder.write(self.view.show(stored?)?, &mut answer.bytes)?;
-                count += 1;
+        let mut export = Scan::export(rest, self.order, self.projection.clone());
+        while let Some(batch) = export.next(&mut self.deadline).await? {
+            for sample in batch.samples().iter() {
+                encoder.write(sample, &mut answer.bytes)?;
                 if answer.is_full() {
                     answer.send().await;
                 }
             }
-            metrics::counter!(SAMPLES_READ).increment(count);
+            metrics::counter!(SAMPLES_READ).increment(batch.samples().len() as u64);
         }
         Ok(())
     }
 
-    fn link(&self, mark: Mark, includes_mark: bool, answer: &mut Answer) -> Result<(), ReadError> {
-        let cursor = Cursor { order: self.order, now_ms: self.now_ms, mark, includes_mark };
+    /// Links to the page that starts at `start`.
+    fn link(&self, start: Bound<SortKey>, answer: &mut Answer) -> Result<(), ReadError> {
+        let includes_key = matches!(start, Bound::Included(_));
+        let (Bound::Included(key) | Bound::Excluded(key)) = start else { return Ok(()) };
+        let cursor = Cursor { order: self.order, now_ms: self.now_ms, key: CursorKey::of(key)?, includes_key };
         answer.headers.insert(header::LINK, next_link(&self.uri, &self.params, &cursor.encode()?));
         Ok(())
     }

@@ -6,6 +6,7 @@ use axum::http::{HeaderMap, header};
 use bson::{RawBinaryRef, RawDocument};
 use futures_util::TryStreamExt;
 use hvdf_common::mongo::{DeadLetter, MongoDb};
+use hvdf_common::plugin::read::ReadError;
 use hvdf_common::record::SAMPLES_FORMAT;
 use hvdf_common::{ChannelKey, Position};
 use hvdf_formats::json;
@@ -14,8 +15,9 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::parameters::{ChannelPath, Failures};
-use crate::error::{ReadError, bad_parameter};
-use crate::reader::{Reader, Size};
+use crate::admission::ReadKind;
+use crate::error::bad_parameter;
+use crate::reader::Reader;
 use crate::request::{Faults, next_link, parse_limit};
 
 const DEFAULT_LIMIT: u64 = 100;
@@ -70,9 +72,9 @@ pub(crate) async fn get(
     let after = faults.parse(&params, "cursor", |text| text.parse().map_err(|cause| bad_parameter("cursor", cause)));
     faults.check()?;
 
-    let _turn = reader.turn(Size::Short).await?;
+    let _permit = reader.admit(ReadKind::Short).await?;
     let limit = usize::try_from(limit).unwrap_or(usize::MAX).min(PAGE_BYTES / OVERHEAD_BYTES);
-    let (letters, has_more) = reader.records_budget().run(page(reader.mongo(), key, after, limit)).await?;
+    let (letters, has_more) = reader.metadata_deadline().run(page(reader.mongo(), key, after, limit)).await?;
     let link = letters.last().filter(|_| has_more).map(|last| (header::LINK, next_link(&uri, &params, &last.id)));
     Ok((link.into_iter().collect(), Json(letters)))
 }

@@ -4,22 +4,22 @@
 //! sources seen is kept in memory.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use axum::extract::State;
 use axum::response::Response;
-use bson::{Bson, RawBsonRef, RawDocument, doc};
-use hvdf_common::{Timestamp, append_equality_key};
+use bson::{Bson, RawBsonRef, RawDocument};
+use hvdf_common::plugin::read::{Order, Projection, ReadError, SortKey};
+use hvdf_common::{Timestamp, append_equality_key, field};
 use hvdf_runtime::{ApiError, Params, Path};
-use mongodb::raw_batch_cursor::RawBatchCursor;
 
 use super::parameters::{ChannelPath, CriteriaParams, Failures, ProjParam, Sample};
-use crate::budget::{Batches, Budget, Sweep, documents};
-use crate::error::ReadError;
-use crate::output::{Answer, Array, Encoder, Format, View, Work, respond};
-use crate::reader::{Reader, Size};
-use crate::request::{Criteria, Faults, Projection};
-use crate::select::{Indexes, Layout, Mark, Order, Part, Scan, Selection};
+use crate::admission::ReadKind;
+use crate::deadline::Deadline;
+use crate::output::{Answer, Array, Encoder, Format, Work, respond};
+use crate::prefetch::{ParallelReads, Prefetch};
+use crate::reader::Reader;
+use crate::request::{Criteria, Faults, parse_projection};
+use crate::select::{Scan, Selection};
 
 /// Up to this many named sources are looked up one by one, each of which stops at its first sample.
 const FEW_SOURCES: usize = 16;
@@ -43,25 +43,32 @@ pub(crate) async fn get(
     let key = reader.context.key(&feed, &channel)?;
     let mut faults = Faults::of_unknown(&params, &Criteria::NAMES, &["proj"]);
     let criteria = Criteria::parse(&params, Timestamp::now().millis(), &mut faults);
-    let projection = faults.parse(&params, "proj", Projection::parse).unwrap_or_default();
+    let projection = faults.parse(&params, "proj", parse_projection).unwrap_or_default();
     faults.check()?;
 
-    let turn = reader.turn(Size::Short).await?;
-    let selection = reader.select(&key, criteria).await?;
-    let (view, encoder) = (View::new(selection.layout, &projection), Encoder::Json(Array::default()));
-    respond(Latest { selection, view, encoder, budget: reader.budget() }, Format::Json, turn).await
+    let few_sources = criteria.sources.clone().filter(|sources| sources.len() <= FEW_SOURCES);
+    let permit = reader.admit(if few_sources.is_some() { ReadKind::Short } else { ReadKind::Aggregate }).await?;
+    let selection = reader.select(&permit, &key, criteria).await?;
+    let encoder = Encoder::Json(Array::default());
+    let latest = Latest { selection, few_sources, projection, encoder, deadline: reader.deadline() };
+    respond(latest, Format::Json, permit).await
 }
 
 struct Latest {
     selection: Selection,
-    view: View,
+    few_sources: Option<Vec<Bson>>,
+    projection: Projection,
     encoder: Encoder,
-    budget: Budget,
+    deadline: Deadline,
 }
 
 impl Work for Latest {
-    async fn write(mut self, answer: &mut Answer) -> Result<(), ApiError> {
-        match self.selection.sources().filter(|sources| sources.len() <= FEW_SOURCES).map(<[Bson]>::to_vec) {
+    fn has_expressions(&self) -> bool {
+        self.selection.has_filter() || !self.projection.spec().is_empty()
+    }
+
+    async fn write(mut self, answer: &mut Answer) -> Result<(), ReadError> {
+        match self.few_sources.take() {
             Some(sources) => self.write_named(sources, answer).await?,
             None => self.write_all(answer).await?,
         }
@@ -72,82 +79,60 @@ impl Work for Latest {
 
 impl Latest {
     async fn write_named(&mut self, sources: Vec<Bson>, answer: &mut Answer) -> Result<(), ReadError> {
-        let mut marks = Vec::new();
+        let mut keys = Vec::new();
         for source in sources {
-            let newest = Scan::first(self.selection.of_source(source), Order::NewestFirst, &mut self.budget).await?;
-            marks.extend(newest.filter(|mark| !marks.contains(mark)));
+            let newest = Scan::first(self.selection.of_source(source), Order::NewestFirst, &mut self.deadline).await?;
+            keys.extend(newest.filter(|key| !keys.contains(key)));
         }
-        marks.sort_by_key(|mark| std::cmp::Reverse(mark.ts));
-        for mark in marks {
-            self.fetch_and_write(mark, answer).await?;
+        keys.sort_by_key(|key| std::cmp::Reverse(key.ts));
+        for key in keys {
+            self.fetch_and_write(key, answer).await?;
         }
         Ok(())
     }
 
     async fn write_all(&mut self, answer: &mut Answer) -> Result<(), ReadError> {
         let selection = self.selection.clone();
-        let open = |part, max_time| Batches::open(newest_in(selection.clone(), part, max_time));
-        let mut sweep = Sweep::new(self.selection.parts(Order::NewestFirst), open);
+        let mut reads = ParallelReads::new(selection.slice_windows(Order::NewestFirst), |slice_window, max_time| {
+            let storage = selection.storage.clone();
+            let selection = selection.in_slice(slice_window, max_time);
+            Prefetch::start(async move { storage.latest(&selection).await })
+        });
         let mut seen = Seen::default();
-        while let Some(batch) = sweep.next(&mut self.budget).await? {
-            for row in documents(&batch)? {
-                let row = row?;
-                if !seen.insert(row.get("_id")?.unwrap_or(RawBsonRef::Null))? {
+        while let Some(batch) = reads.next(&mut self.deadline).await? {
+            for (index, sample) in batch.samples().iter().enumerate() {
+                if !seen.insert(field(sample, "source").unwrap_or(RawBsonRef::Null))? {
                     continue;
                 }
-                let stored = row.get_document("sample")?;
-                if self.view.projection.is_empty() {
-                    self.write_sample(stored, answer).await?;
+                if self.projection.spec().is_empty() {
+                    self.write_sample(sample, answer).await?;
                 } else {
-                    self.fetch_and_write(self.selection.layout.mark_of(stored)?, answer).await?;
+                    self.fetch_and_write(batch.key(index)?, answer).await?;
                 }
             }
         }
         Ok(())
     }
 
-    /// A pipeline's `$project` is not quite the projection that a range read takes, so that takes a `find`.
-    async fn fetch_and_write(&mut self, mark: Mark, answer: &mut Answer) -> Result<(), ReadError> {
-        let ts = Timestamp::new(mark.ts)?;
-        let collection = self.selection.collection(self.selection.channel.slicing.slice_of(ts));
-        let (projection, max_time) = (self.view.projection.clone(), self.budget.max_time());
-        let filter = doc! { "_id": { "$eq": mark.id } };
-        let find = async move { collection.find_one(filter).projection(projection).max_time(max_time).await };
-        match self.budget.run(find).await? {
-            Some(stored) => self.write_sample(&stored, answer).await,
-            None => Ok(()),
+    /// Reads one sample with the projection.
+    async fn fetch_and_write(&mut self, key: SortKey, answer: &mut Answer) -> Result<(), ReadError> {
+        let slice = self.selection.channel.slicing.slice_of(Timestamp::new(key.ts)?);
+        let selection = self.selection.whole_slice(slice, self.deadline.max_time());
+        let (storage, projection) = (self.selection.storage.clone(), self.projection.clone());
+        let found = self.deadline.run(async move { storage.sample_at(&selection, &key, &projection).await }).await?;
+        if let Some(sample) = found.as_ref().and_then(|batch| batch.samples().iter().next()) {
+            self.write_sample(sample, answer).await?;
         }
+        Ok(())
     }
 
-    async fn write_sample(&mut self, stored: &RawDocument, answer: &mut Answer) -> Result<(), ReadError> {
-        self.encoder.write(self.view.show(stored)?, &mut answer.bytes)?;
+    async fn write_sample(&mut self, sample: &RawDocument, answer: &mut Answer) -> Result<(), ReadError> {
+        self.encoder.write(sample, &mut answer.bytes)?;
         if answer.is_full() {
             answer.send().await;
         }
         Ok(())
     }
-}
-
-/// A row `{_id: source, sample}` for each source in a part, newest first.
-async fn newest_in(selection: Selection, part: Part, max_time: Duration) -> Result<RawBatchCursor, ReadError> {
-    let layout = selection.layout;
-    let mut plan = selection.plan(part, Order::NewestFirst, max_time).await?;
-    if layout == Layout::TimeId
-        && !selection.has_query()
-        && let Some(sort) = Indexes::of(&plan.collection).await?.newest_by_source()
-    {
-        // With this sort, and a condition on the source that all meet, MongoDB hops from source to source in the index.
-        plan.filter.insert("source", doc! { "$gte": Bson::MinKey });
-        plan.sort = sort;
-    }
-    let newest_first: bson::Document =
-        layout.sort(Order::NewestFirst).into_iter().map(|(path, sign)| (format!("sample.{path}"), sign)).collect();
-    let stages = vec![
-        doc! { "$sort": &plan.sort },
-        doc! { "$group": { "_id": format!("${}", layout.source_path()), "sample": { "$first": "$$ROOT" } } },
-        doc! { "$sort": newest_first },
-    ];
-    plan.aggregate(stages, max_time).await
 }
 
 #[derive(Default)]

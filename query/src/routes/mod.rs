@@ -1,11 +1,12 @@
 //! The routes, and their description. Each is a GET, so that a gateway can tell reads from writes by method alone.
 
 mod aggregate;
-mod catalogue;
+mod channels;
 mod config;
 mod console;
 mod data;
 mod dead_letters;
+mod feeds;
 mod latest;
 mod parameters;
 
@@ -19,7 +20,7 @@ use crate::reader::Reader;
 #[openapi(
     paths(
         data::get, aggregate::get, latest::get,
-        catalogue::feeds, catalogue::channels, catalogue::channel, config::get, dead_letters::get,
+        feeds::get, channels::list, channels::state, config::get, dead_letters::get,
     ),
     components(schemas(hvdf_runtime::ErrorBody)),
     tags(
@@ -31,9 +32,9 @@ pub(crate) struct Api;
 
 pub(crate) fn router(reader: Reader) -> Router {
     Router::new()
-        .route("/feed", get(catalogue::feeds))
-        .route("/feed/{feed}", get(catalogue::channels))
-        .route("/feed/{feed}/{channel}", get(catalogue::channel))
+        .route("/feed", get(feeds::get))
+        .route("/feed/{feed}", get(channels::list))
+        .route("/feed/{feed}/{channel}", get(channels::state))
         .route("/feed/{feed}/{channel}/aggregate", get(aggregate::get))
         .route("/feed/{feed}/{channel}/config", get(config::get))
         .route("/feed/{feed}/{channel}/data", get(data::get))

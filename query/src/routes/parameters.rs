@@ -70,7 +70,7 @@ pub(crate) enum Failures {
     /// A bad name or parameter, no access, or too many reads at once.
     #[response(status = "4XX")]
     Refused(ErrorBody),
-    /// MongoDB cannot be reached.
+    /// MongoDB cannot be reached, or has trouble of its own.
     #[response(status = 503)]
     Unavailable(ErrorBody),
     /// The read ran past `query.timeout`.

@@ -1,70 +1,73 @@
 //! Reads a selection in order, a batch at a time, in constant memory.
 //!
-//! A scan is a series of `find` commands, each of which starts after the last sample of the one before. That lets it
-//! size its batches by the samples that it has seen, and lets an export outlast one command's time limit.
+//! A scan is a series of limited reads, each of which starts after the last sample of the one before. That lets it size
+//! its batches by the samples that it has seen, and lets an export outlast one command's time limit.
 //!
 //! MongoDB serves a cursor on one thread, and takes longer over a sample than query does. So where it can, an export cuts
-//! time into strides that should hold one batch each, and fetches the next beside the current one.
+//! time into strides, which are windows that should hold one batch each, and fetches the next beside the current one.
 
 use std::collections::VecDeque;
 use std::ops::Bound;
 
-use bson::Document;
-use mongodb::raw_batch_cursor::RawBatch;
+use hvdf_common::plugin::read::{Order, Projection, ReadError, SampleBatch, SampleRequest, SortKey, Window};
 
-use super::{Layout, Mark, Order, Part, Selection};
-use crate::budget::{Batches, Budget, documents};
-use crate::error::ReadError;
-use crate::request::Window;
+use super::{Selection, SliceWindow};
+use crate::deadline::Deadline;
+use crate::prefetch::Prefetch;
 
 /// Enough for a usual page and the one sample that tells whether another follows.
-const FIRST_FIND_SAMPLES: u64 = 1001;
+const FIRST_READ_SAMPLES: u64 = 1001;
 /// The time limit starts anew after this many samples.
-const SAMPLES_PER_BUDGET: u64 = 500_000;
+const SAMPLES_PER_DEADLINE: u64 = 500_000;
 const BATCH_BYTES: u64 = 512 << 10;
 const STRIDES_AT_ONCE: usize = 2;
 
 pub(crate) struct Scan {
     selection: Selection,
     order: Order,
-    projection: Document,
+    projection: Projection,
     /// What is left to read, in order.
-    stretches: VecDeque<Stretch>,
-    /// How many of the stretches have a command.
+    queue: VecDeque<QueuedWindow>,
+    /// How many of those are being read.
     running: usize,
     /// How many more samples are wanted.
     wanted: u64,
-    samples_on_budget: u64,
+    samples_since_renewal: u64,
     /// The samples that should fill a batch, going by the last.
     batch_samples: Option<u64>,
     takes_strides: bool,
     /// The time that should hold a batch. Unknown at first, and after a gap or a batch within one millisecond.
     stride_ms: Option<i64>,
-    last: Option<Mark>,
+    last: Option<SortKey>,
 }
 
-struct Stretch {
-    part: Part,
-    find: Option<Find>,
+struct QueuedWindow {
+    slice_window: SliceWindow,
+    read: Option<LimitedRead>,
 }
 
-struct Find {
-    batches: Batches,
+impl From<SliceWindow> for QueuedWindow {
+    fn from(slice_window: SliceWindow) -> Self {
+        Self { slice_window, read: None }
+    }
+}
+
+struct LimitedRead {
+    batches: Prefetch<SampleBatch>,
     /// How far it is from its limit.
     left: u64,
 }
 
 impl Scan {
-    /// `projection` must keep the layout's mark fields.
-    pub(crate) fn new(selection: Selection, order: Order, projection: Document, limit: Option<u64>) -> Self {
+    pub(crate) fn new(selection: Selection, order: Order, projection: Projection, limit: Option<u64>) -> Self {
         Self {
-            stretches: selection.parts(order).into_iter().map(|part| Stretch { part, find: None }).collect(),
+            queue: selection.slice_windows(order).into_iter().map(QueuedWindow::from).collect(),
             selection,
             order,
             projection,
             running: 0,
             wanted: limit.unwrap_or(u64::MAX),
-            samples_on_budget: 0,
+            samples_since_renewal: 0,
             batch_samples: None,
             takes_strides: false,
             stride_ms: None,
@@ -73,51 +76,46 @@ impl Scan {
     }
 
     /// A scan that will be read to its end.
-    pub(crate) fn export(selection: Selection, order: Order, projection: Document) -> Self {
-        // Under a filter, each stride might scan another index whole.
-        let takes_strides =
-            selection.layout == Layout::TimeId && selection.sources().is_none() && !selection.has_query();
+    pub(crate) fn export(selection: Selection, order: Order, projection: Projection) -> Self {
+        // With sources or a filter, each stride might scan another index whole.
+        let takes_strides = selection.storage.seeks_by_time() && selection.sources.is_none() && !selection.has_filter();
         Self { takes_strides, ..Self::new(selection, order, projection, None) }
     }
 
-    /// The place of the first sample in this order, if there is one.
+    /// The key of the first sample in this order, if there is one.
     pub(crate) async fn first(
         selection: Selection,
         order: Order,
-        budget: &mut Budget,
-    ) -> Result<Option<Mark>, ReadError> {
-        let projection = selection.layout.mark_projection();
-        let mut scan = Self::new(selection, order, projection, Some(1));
-        scan.next(budget).await?;
-        Ok(scan.last)
+        deadline: &mut Deadline,
+    ) -> Result<Option<SortKey>, ReadError> {
+        let mut scan = Self::new(selection, order, Projection::only_id(), Some(1));
+        scan.next(deadline).await?.map(|batch| batch.key(0)).transpose()
     }
 
     /// The next samples: at least one.
-    pub(crate) async fn next(&mut self, budget: &mut Budget) -> Result<Option<RawBatch>, ReadError> {
+    pub(crate) async fn next(&mut self, deadline: &mut Deadline) -> Result<Option<SampleBatch>, ReadError> {
         while self.wanted > 0 {
-            self.start_finds(budget);
-            let Some(Stretch { part, find: Some(mut find) }) = self.stretches.pop_front() else { break };
+            self.start_reads(deadline);
+            let Some(QueuedWindow { slice_window, read: Some(mut read) }) = self.queue.pop_front() else { break };
             self.running -= 1;
-            let Some(batch) = find.batches.next(budget).await? else { continue };
-            let count = self.take_note(&batch)?;
-            find.left = find.left.saturating_sub(count);
-            if let Some(last) = self.last.clone().filter(|_| find.left == 0) {
-                self.selection = self.selection.clone().starting(self.order, Bound::Excluded(last));
-                let window = part.window.within(self.selection.window.first, self.selection.window.last);
-                self.stretches.push_front(Stretch { part: Part { window, ..part }, find: None });
-            } else if find.batches.has_more() {
-                self.stretches.push_front(Stretch { part, find: Some(find) });
+            let Some(batch) = read.batches.next(deadline).await? else { continue };
+            let count = self.measure(&batch)?;
+            read.left = read.left.saturating_sub(count);
+            if read.left == 0 {
+                self.queue_rest_of(slice_window);
+            } else if read.batches.has_more() {
+                self.queue.push_front(QueuedWindow { slice_window, read: Some(read) });
                 self.running += 1;
             }
-            if self.samples_on_budget >= SAMPLES_PER_BUDGET {
-                self.samples_on_budget = 0;
-                budget.renew();
+            if self.samples_since_renewal >= SAMPLES_PER_DEADLINE {
+                self.samples_since_renewal = 0;
+                deadline.renew();
             }
             if count == 0 {
                 continue;
             }
             if self.takes_strides {
-                self.start_finds(budget);
+                self.start_reads(deadline);
                 // A new task may wait behind the one that spawned it, and then the server would idle while we encode.
                 tokio::task::yield_now().await;
             }
@@ -126,48 +124,62 @@ impl Scan {
         Ok(None)
     }
 
-    /// Sees to it that the first stretch is being fetched, and the next too where strides are known.
-    fn start_finds(&mut self, budget: &Budget) {
-        for index in 0..if self.stride_ms.is_some() { STRIDES_AT_ONCE } else { 1 } {
-            let Some(Stretch { part, find: None }) = self.stretches.get(index) else { continue };
+    /// After a read has reached its limit, puts what follows its last sample at the head of the queue.
+    fn queue_rest_of(&mut self, slice_window: SliceWindow) {
+        let Some(last) = self.last.take() else { return };
+        self.selection = self.selection.clone().starting(self.order, Bound::Excluded(last));
+        let window = slice_window.window.within(self.selection.window.first, self.selection.window.last);
+        self.queue.push_front(SliceWindow { window, ..slice_window }.into());
+    }
+
+    /// Makes sure that the first window is being read, and the next too where the stride is known.
+    fn start_reads(&mut self, deadline: &Deadline) {
+        let at_once = if self.stride_ms.is_some() { STRIDES_AT_ONCE } else { 1 };
+        for index in 0..at_once {
+            let Some(&QueuedWindow { mut slice_window, read: None }) = self.queue.get(index) else { continue };
             if index > 0 && self.running >= STRIDES_AT_ONCE {
                 return;
             }
-            let mut part = *part;
-            if let Some((stride, rest)) = self.stride_ms.and_then(|stride_ms| cut(part.window, stride_ms, self.order)) {
-                self.stretches.insert(index + 1, Stretch { part: Part { window: rest, ..part }, find: None });
-                part.window = stride;
+            if let Some((stride, rest)) = self.stride_ms.and_then(|ms| cut(slice_window.window, ms, self.order)) {
+                self.queue.insert(index + 1, SliceWindow { window: rest, ..slice_window }.into());
+                slice_window.window = stride;
             }
-            let (most, batch_samples) = match self.batch_samples {
-                None => (FIRST_FIND_SAMPLES, FIRST_FIND_SAMPLES),
-                Some(samples) if self.takes_strides => (samples + samples / 4, samples + samples / 4),
-                Some(samples) => (SAMPLES_PER_BUDGET - self.samples_on_budget, samples),
-            };
-            let left = most.min(self.wanted);
-            let batches = self.selection.find(part, self.order, &self.projection, (left, batch_samples), budget);
-            self.stretches[index] = Stretch { part, find: Some(Find { batches, left }) };
+            self.queue[index] = QueuedWindow { slice_window, read: Some(self.start_read(slice_window, deadline)) };
             self.running += 1;
         }
     }
 
-    /// Counts a batch, and sizes the next commands by it.
-    fn take_note(&mut self, batch: &RawBatch) -> Result<u64, ReadError> {
-        let (mut count, mut ends) = (0, None);
-        for document in documents(batch)? {
-            let document = document?;
-            count += 1;
-            ends.get_or_insert((document, document)).1 = document;
-        }
+    fn start_read(&self, slice_window: SliceWindow, deadline: &Deadline) -> LimitedRead {
+        let (most, batch_samples) = match self.batch_samples {
+            None => (FIRST_READ_SAMPLES, FIRST_READ_SAMPLES),
+            Some(samples) if self.takes_strides => (samples + samples / 4, samples + samples / 4),
+            Some(samples) => (SAMPLES_PER_DEADLINE - self.samples_since_renewal, samples),
+        };
+        let limit = most.min(self.wanted);
+        let mut request = SampleRequest::new(self.order);
+        request.projection = self.projection.clone();
+        request.limit = Some(limit);
+        request.batch_samples = batch_samples;
+        let storage = self.selection.storage.clone();
+        let selection = self.selection.in_slice(slice_window, deadline.max_time());
+        let batches = Prefetch::start(async move { storage.samples(&selection, &request).await });
+        LimitedRead { batches, left: limit }
+    }
+
+    /// Counts a batch, and sizes the next reads by it.
+    fn measure(&mut self, batch: &SampleBatch) -> Result<u64, ReadError> {
         self.stride_ms = None;
-        let Some((first, last)) = ends else { return Ok(0) };
-        let last = self.selection.layout.mark_of(last)?;
-        let batch_samples = (BATCH_BYTES * count).div_ceil(batch.doc_slices()?.as_bytes().len() as u64);
+        let Some(last_index) = batch.samples().len().checked_sub(1) else { return Ok(0) };
+        let count = batch.samples().len() as u64;
+        let last = batch.key(last_index)?;
+        let batch_samples = (BATCH_BYTES * count).div_ceil(batch.fetched_bytes() as u64);
         if self.takes_strides {
-            let span_ms = self.selection.layout.mark_of(first)?.ts.abs_diff(last.ts);
+            let span_ms = batch.key(0)?.ts.abs_diff(last.ts);
             self.stride_ms = Some((span_ms as f64 * batch_samples as f64 / count as f64) as i64).filter(|ms| *ms > 0);
         }
-        (self.last, self.batch_samples) = (Some(last), Some(batch_samples));
-        self.samples_on_budget += count;
+        self.last = Some(last);
+        self.batch_samples = Some(batch_samples);
+        self.samples_since_renewal += count;
         self.wanted = self.wanted.saturating_sub(count);
         Ok(count)
     }

@@ -1,4 +1,4 @@
-//! How a channel is doing, put together from hvdf's own records, the writers' reports and MongoDB's statistics.
+//! How a channel is doing, put together from hvdf's metadata, the writers' reports and MongoDB's statistics.
 
 mod slices;
 mod status;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use hvdf_common::channel::Channel;
 use hvdf_common::mongo::{CatalogEntry, TaskRun};
-use hvdf_common::{ChannelKey, Outage, SliceId};
+use hvdf_common::{ChannelKey, Outage, Period, SliceId};
 use hvdf_runtime::ApiError;
 use serde::Serialize;
 use serde_json::Value;
@@ -16,7 +16,10 @@ use utoipa::ToSchema;
 use self::slices::Stored;
 use self::status::Writer;
 pub(crate) use self::status::{Reports, Status};
+use crate::admission::ReadPermit;
 use crate::reader::Reader;
+use crate::request::Criteria;
+use crate::select::Selection;
 
 /// A channel's state. Times are milliseconds since 1970.
 #[derive(Serialize, ToSchema)]
@@ -40,7 +43,7 @@ pub(crate) struct ChannelState {
     listener_calls: ListenerCalls,
     /// The latest records that Kafka removed before they were stored.
     losses: Vec<Loss>,
-    /// What is passed over: keys of a stored configuration, and collections that its slicing never makes.
+    /// What is ignored: keys of a stored configuration, and collections that its slicing never makes.
     warnings: Vec<String>,
 }
 
@@ -89,10 +92,15 @@ pub(crate) struct Facts {
 }
 
 impl Facts {
-    /// Uses the driver, and so belongs in a step of a budget.
-    pub(crate) async fn gather(reader: Reader, record: CatalogEntry) -> Result<Self, Outage> {
-        let (mongo, key) = (reader.mongo(), &record.key);
-        let channel = reader.context.channel(&record).map_err(|error| error.messages());
+    fn entry(&self) -> &CatalogEntry {
+        &self.record
+    }
+
+    /// Uses the driver, and so belongs in a step of a deadline.
+    pub(crate) async fn gather(reader: Reader, entry: CatalogEntry) -> Result<Self, Outage> {
+        let mongo = reader.mongo();
+        let key = &entry.key;
+        let channel = reader.context.channel(&entry).map_err(|error| error.messages());
         let mut tasks = Vec::new();
         let mut listener_calls = ListenerCalls { waiting: 0, failed: 0 };
         if let Ok(channel) = &channel
@@ -101,11 +109,12 @@ impl Facts {
             tasks = tasks_of(channel, mongo.task_runs(key).await?);
         }
         // A listener that has been taken out of the configuration can have left calls behind.
-        if record.config.is_some() {
+        if entry.config.is_some() {
             let counts = reader.context.calls().counts(Some(key)).await?;
             listener_calls = ListenerCalls { waiting: counts.waiting, failed: counts.failed };
         }
-        Ok(Self { dead_letters: mongo.count_dead_letters(key).await?, record, channel, tasks, listener_calls })
+        let dead_letters = mongo.count_dead_letters(key).await?;
+        Ok(Self { record: entry, dead_letters, channel, tasks, listener_calls })
     }
 }
 
@@ -121,19 +130,23 @@ fn tasks_of(channel: &Channel, runs: Vec<TaskRun>) -> Vec<Task> {
 }
 
 impl ChannelState {
-    pub(crate) async fn read(reader: &Reader, key: &ChannelKey) -> Result<Self, ApiError> {
+    pub(crate) async fn read(reader: &Reader, permit: &ReadPermit, key: &ChannelKey) -> Result<Self, ApiError> {
         let (own_reader, own_key) = (reader.clone(), key.clone());
         let gather = async move {
             let mongo = own_reader.mongo();
             let facts = Facts::gather(own_reader, mongo.catalog_entry(&own_key).await?).await?;
             Ok::<_, Outage>((facts, mongo.writer_reports(Some(&own_key)).await?, mongo.slices(&own_key).await?))
         };
-        let (facts, reports, slices) = reader.records_budget().run(gather).await?;
+        let (facts, reports, slices) = reader.metadata_deadline().run(gather).await?;
         let reports = Reports::new(reports);
-        let (status, writers) = (Status::new(&facts, &reports), reports.writers(&facts));
-        let Facts { record, channel, tasks, listener_calls, .. } = facts;
+        let status = Status::new(&facts, &reports);
+        let writers = reports.writers(&facts);
+        let entry = facts.entry().clone();
+        let Facts { channel, tasks, listener_calls, .. } = facts;
         let channel = channel.ok();
-        let stored_config = || serde_json::from_str(record.config.as_deref()?).ok();
+        let samples =
+            channel.clone().map(|channel| Selection::new(&permit.mongo, channel, slices.clone(), Criteria::default()));
+        let stored_config = || serde_json::from_str(entry.config.as_deref()?).ok();
         let loss = |loss: &hvdf_common::mongo::Loss| Loss {
             partition: loss.partition,
             from: loss.from,
@@ -142,13 +155,13 @@ impl ChannelState {
         };
         Ok(Self {
             feed: key.feed.to_string(),
-            exists: record.revision.is_some() || record.config.is_some() || !slices.is_empty(),
+            exists: entry.revision.is_some() || entry.config.is_some() || !slices.is_empty(),
             topic: reader.context.topic_of(key).ok().map(|topic| topic.to_string()),
             config: channel.as_ref().map(|channel| channel.config.clone()).or_else(stored_config).unwrap_or_default(),
-            rollup_period_ms: channel.as_ref().and_then(|channel| Some(channel.storage.rollup()?.period.millis())),
+            rollup_period_ms: samples.as_ref().and_then(|samples| samples.storage.summary_period()).map(Period::millis),
             warnings: channel.as_ref().map(|channel| warnings(channel, &slices)).unwrap_or_default(),
-            stored: Stored::read(reader, key, channel, slices).await?,
-            losses: record.losses.iter().map(loss).collect(),
+            stored: Stored::read(reader, key, samples.as_ref(), &slices).await?,
+            losses: entry.losses.iter().map(loss).collect(),
             status,
             writers,
             tasks,

@@ -3,12 +3,14 @@
 
 mod generated;
 mod keyed;
+pub(super) mod read;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use bson::{Document, RawBson, RawDocument, doc};
 use hvdf_common::mongo::{Slice, WriteError};
+use hvdf_common::plugin::read::StorageReader;
 use hvdf_common::plugin::{IdFactory, IdShape, Refusals, Registry, Setup, Storage};
 use hvdf_common::record::Delete;
 use hvdf_common::{Outage, Position, Refusal, Sample};
@@ -122,6 +124,10 @@ impl Storage for Raw {
             }
         }
         Ok(false)
+    }
+
+    fn reader(&self) -> Option<Arc<dyn StorageReader>> {
+        Some(read::reader(self.ids.shape()))
     }
 
     fn id_factory(&self) -> &dyn IdFactory {

@@ -7,6 +7,7 @@
 mod config;
 mod document;
 mod fold;
+pub(super) mod read;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +19,7 @@ use async_trait::async_trait;
 use bson::{Bson, Document, RawBson, RawBsonRef, rawdoc};
 use foldhash::{HashMap, HashSet};
 use hvdf_common::mongo::Slice;
+use hvdf_common::plugin::read::StorageReader;
 use hvdf_common::plugin::{IdFactory, Refusals, Registry, RollupShape, Storage};
 use hvdf_common::record::Delete;
 use hvdf_common::{Outage, Position, Refusal, Sample, Timestamp, append_equality_key};
@@ -94,7 +96,7 @@ impl Storage for Rollup {
         let id = RawBson::try_from(delete.id.clone())?;
         let _turn = self.turn.write().await;
         for round in 0..MAX_ROUNDS {
-            let stored = Some(document_of(&id, &read(slice, &[&id]).await?)?).filter(|stored| stored.exists);
+            let stored = Some(document_of(&id, &find_rollups(slice, &[&id]).await?)?).filter(|stored| stored.exists);
             let Some(changed) = stored.and_then(|stored| stored.after_delete(delete.request, position)) else {
                 return Ok(());
             };
@@ -113,7 +115,11 @@ impl Storage for Rollup {
 
     async fn holds(&self, slice: &Slice, sample: &Sample) -> Result<bool, Outage> {
         let id = self.id_of(sample);
-        Ok(document_of(&id, &read(slice, &[&id]).await?)?.includes(sample.position()))
+        Ok(document_of(&id, &find_rollups(slice, &[&id]).await?)?.includes(sample.position()))
+    }
+
+    fn reader(&self) -> Option<Arc<dyn StorageReader>> {
+        Some(read::reader(&self.shape, self.ids.shape()))
     }
 
     fn id_factory(&self) -> &dyn IdFactory {
@@ -199,7 +205,7 @@ impl Rollup {
         groups: Vec<Group<'a>>,
         refusals: &dyn Refusals,
     ) -> Result<Vec<Group<'a>>, Outage> {
-        let found = read(slice, &groups.iter().map(|group| &group.id).collect::<Vec<_>>()).await?;
+        let found = find_rollups(slice, &groups.iter().map(|group| &group.id).collect::<Vec<_>>()).await?;
         let (mut writes, mut refused) = (Vec::new(), Vec::new());
         for group in groups {
             let stored = document_of(&group.id, &found)?;
@@ -266,7 +272,7 @@ fn statements<'a>(writes: &'a [Write<'_>]) -> Vec<&'a [u8]> {
     writes.iter().map(|write| &write.statement[..]).collect()
 }
 
-async fn read(slice: &Slice, ids: &[&RawBson]) -> Result<Found, Outage> {
+async fn find_rollups(slice: &Slice, ids: &[&RawBson]) -> Result<Found, Outage> {
     let asked: Vec<_> = ids.iter().flat_map(|id| [Some((*id).clone()), id_of_the_original(id)]).flatten().collect();
     Found::read(slice, &asked).await
 }

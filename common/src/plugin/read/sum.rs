@@ -1,6 +1,6 @@
 //! Sums that do not lose the digits of 64-bit integers.
 
-use hvdf_common::Number;
+use crate::Number;
 
 /// A sum that is whole for as long as its terms are and it fits 64 bits.
 #[derive(Debug, Clone, Copy, Default)]
@@ -27,6 +27,14 @@ impl Sum {
         }
     }
 
+    pub(super) fn merge(&mut self, other: Self) {
+        self.whole += other.whole;
+        self.lost += other.lost;
+        if let Some(real) = other.real {
+            self.add(Number::Double(real));
+        }
+    }
+
     pub(super) fn total(mut self) -> Number {
         if let (Ok(whole), None) = (i64::try_from(self.whole), self.real) {
             return Number::Integer(whole);
@@ -38,9 +46,8 @@ impl Sum {
 
 #[cfg(test)]
 mod tests {
-    use hvdf_common::Number::{Double, Integer};
-
     use super::*;
+    use crate::Number::{Double, Integer};
 
     fn sum(terms: &[Number]) -> Number {
         let mut sum = Sum::default();

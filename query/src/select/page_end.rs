@@ -1,0 +1,100 @@
+//! Finds where a page ends without reading it. A page that is too large to hold needs that, because its cursor goes in
+//! a header, ahead of the body. The page then runs to that key whatever is written meanwhile, so the next one skips
+//! nothing.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use hvdf_common::SliceId;
+use hvdf_common::plugin::read::{Order, ReadError, SliceSelection, SortKey, StorageReader};
+
+use super::{Scan, Selection};
+use crate::deadline::Deadline;
+
+pub(crate) enum PageEnd {
+    /// Another page follows, and starts with this sample.
+    Before(SortKey),
+    /// This is the last page, and nothing lies past this key.
+    At(SortKey),
+    /// Nothing is left.
+    Here,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct PageProgress {
+    /// The samples that have been read.
+    pub(crate) read: u64,
+    /// The most that the page may have.
+    pub(crate) limit: u64,
+}
+
+/// What came of skipping samples in one slice window.
+enum Skipped {
+    /// The sample that follows them.
+    To(SortKey),
+    /// It has only this many.
+    All(u64),
+}
+
+/// The end of the first page of `whole`. `rest` is what follows the samples that have been read.
+pub(crate) async fn page_end(
+    whole: &Selection,
+    rest: &Selection,
+    order: Order,
+    progress: PageProgress,
+    deadline: &mut Deadline,
+) -> Result<PageEnd, ReadError> {
+    // Fixed first, or a page that is found to be the last would grow for as long as samples arrive.
+    let Some(far_end) = Scan::first(rest.unfiltered(), order.reversed(), deadline).await? else {
+        return Ok(PageEnd::Here);
+    };
+    let sizes = slice_sizes(whole, deadline).await?;
+    if sizes.values().sum::<u64>() <= progress.limit {
+        return Ok(PageEnd::At(far_end));
+    }
+    let mut left = progress.limit.saturating_sub(progress.read);
+    for slice_window in rest.slice_windows(order) {
+        let selection = rest.in_slice(slice_window, deadline.max_time());
+        let slice_size = sizes.get(&slice_window.slice).copied().unwrap_or(0);
+        match deadline.run(skip(rest.storage.clone(), selection, order, left, slice_size)).await? {
+            Skipped::To(key) => return Ok(PageEnd::Before(key)),
+            Skipped::All(count) => left = left.saturating_sub(count),
+        }
+    }
+    Ok(PageEnd::At(far_end))
+}
+
+/// The estimated number of samples in each slice that the selection touches.
+async fn slice_sizes(selection: &Selection, deadline: &mut Deadline) -> Result<HashMap<SliceId, u64>, ReadError> {
+    let estimate = |slice: SliceId| {
+        let storage = selection.storage.clone();
+        let whole_slice = selection.whole_slice(slice, deadline.max_time());
+        async move {
+            let documents = whole_slice.collection.estimated_document_count().await?;
+            storage.estimate_count(&whole_slice, documents).await.map(|size| (slice, size))
+        }
+    };
+    let slices: BTreeSet<_> = selection.slice_windows(Order::OldestFirst).iter().map(|window| window.slice).collect();
+    let steps = slices.into_iter().map(estimate).collect();
+    Ok(deadline.run_each(steps).await?.into_iter().collect())
+}
+
+/// `slice_size` only decides whether to count first.
+async fn skip(
+    storage: Arc<dyn StorageReader>,
+    selection: SliceSelection,
+    order: Order,
+    samples: u64,
+    slice_size: u64,
+) -> Result<Skipped, ReadError> {
+    if slice_size <= samples {
+        let count = storage.count(&selection).await?;
+        if count <= samples {
+            return Ok(Skipped::All(count));
+        }
+    }
+    Ok(match storage.key_after_skipping(&selection, order, samples).await? {
+        Some(key) => Skipped::To(key),
+        None => Skipped::All(storage.count(&selection).await?),
+    })
+}

@@ -16,11 +16,21 @@ pub(crate) struct FieldPath {
 }
 
 impl FieldPath {
+    /// The path of a field to set or to remove.
     pub(crate) fn new(text: &str) -> Result<Self, String> {
+        let path = Self::to_summarise(text)?;
+        if !path.keys().all(is_storable_key) {
+            return Err(format!("{text:?} is not a path such as data.v: no key can start with `$`"));
+        }
+        Ok(path)
+    }
+
+    /// The path of a field that a sample has already. Line protocol can give it a key that starts with `$`.
+    pub(crate) fn to_summarise(text: &str) -> Result<Self, String> {
         let mut keys: Vec<String> = text.split('.').map(str::to_owned).collect();
-        if keys.len() > MAX_KEYS || keys.iter().any(|key| key.is_empty() || !is_storable_key(key)) {
+        if keys.len() > MAX_KEYS || text.starts_with('$') || text.contains('\0') || keys.iter().any(String::is_empty) {
             return Err(format!(
-                "{text:?} is not a path such as data.v: up to {MAX_KEYS} keys, none empty or starting with `$`"
+                "{text:?} is not a path such as data.v: up to {MAX_KEYS} keys, none empty, and no `$` at the start"
             ));
         }
         if FIXED_FIELDS.contains(&keys[0].as_str()) {
@@ -104,5 +114,6 @@ mod tests {
         for text in ["", "a..b", "a.$b", "ts", "source.x", "_id", "_hvdf.a", &["a"; 33].join(".")] {
             assert!(FieldPath::new(text).is_err(), "{text}");
         }
+        assert!(FieldPath::to_summarise("data.$net").is_ok() && FieldPath::to_summarise("$data.net").is_err());
     }
 }

@@ -113,7 +113,7 @@ function paths(points, { x, y }) {
 
 /**
  * Shows the values under the pointer, and zooms to what it is dragged over.
- * @param {{plot: SVGElement, pointer: SVGElement, tip: HTMLElement}} parts
+ * @param {{plot: SVGElement, pointer: SVGElement, tip: HTMLElement}} nodes
  * @param {Series[]} series
  * @param {Scales} scales
  * @param {(from: number, to: number) => void} zoom

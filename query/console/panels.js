@@ -139,10 +139,10 @@ function letterTable(letters, count) {
 
 /** @type {(state: any) => HTMLElement[]} */
 function configuration({ config, tasks, suggested_tasks: suggested }) {
-  const parts = [html("pre", {}, JSON.stringify(config, null, 2))];
+  const nodes = [html("pre", {}, JSON.stringify(config, null, 2))];
   const result = (last) => (last ? `${last.ok ? "Done" : "Failed"}: ${last.message}` : "Not run yet");
   if (tasks.length > 0) {
-    parts.push(
+    nodes.push(
       table(tasks, [
         ["Task", "", (task) => task.name],
         ["Every", "", (task) => roughly(task.period_ms)],
@@ -152,8 +152,8 @@ function configuration({ config, tasks, suggested_tasks: suggested }) {
     );
   }
   if (suggested.length > 0) {
-    parts.push(note("For an index that finds the newest samples of a source without a scan, add this to the tasks:"));
-    parts.push(html("pre", {}, suggested.map((task) => JSON.stringify(task)).join(",\n")));
+    nodes.push(note("For an index that finds the newest samples of a source without a scan, add this to the tasks:"));
+    nodes.push(html("pre", {}, suggested.map((task) => JSON.stringify(task)).join(",\n")));
   }
-  return parts;
+  return nodes;
 }

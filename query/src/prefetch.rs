@@ -1,15 +1,13 @@
 //! Fetches a storage's batches ahead of the request that writes them out.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use hvdf_common::plugin::read::{Batches, ReadError};
-use tokio::task::JoinHandle;
 
-use crate::deadline::{Deadline, PARALLEL_COMMANDS};
+use crate::deadline::{Deadline, PARALLEL_COMMANDS, Step};
 
 /// One read, which fetches each batch while the caller works on the one before.
-pub(crate) struct Prefetch<T>(Option<JoinHandle<Result<Option<Fetched<T>>, ReadError>>>);
+pub(crate) struct Prefetch<T>(Option<Step<Option<Fetched<T>>>>);
 
 struct Fetched<T> {
     batch: T,
@@ -18,8 +16,11 @@ struct Fetched<T> {
 
 impl<T: Send + 'static> Prefetch<T> {
     /// Starts the read at once.
-    pub(crate) fn start(read: impl Future<Output = Result<Box<dyn Batches<T>>, ReadError>> + Send + 'static) -> Self {
-        Self(Some(tokio::spawn(async {
+    pub(crate) fn start(
+        deadline: &Deadline,
+        read: impl Future<Output = Result<Box<dyn Batches<T>>, ReadError>> + Send + 'static,
+    ) -> Self {
+        Self(Some(deadline.spawn(async {
             let batches = read.await?;
             fetch(batches).await
         })))
@@ -29,7 +30,7 @@ impl<T: Send + 'static> Prefetch<T> {
         let Some(running) = self.0.take() else { return Ok(None) };
         let Some(Fetched { batch, rest }) = deadline.wait(running).await? else { return Ok(None) };
         if !rest.is_finished() {
-            self.0 = Some(tokio::spawn(fetch(rest)));
+            self.0 = Some(deadline.spawn(fetch(rest)));
             // A new task may wait behind the one that spawned it, and then the server would idle while we encode.
             tokio::task::yield_now().await;
         }
@@ -53,8 +54,8 @@ pub(crate) struct ParallelReads<I, T, F> {
     start: F,
 }
 
-impl<I, T: Send + 'static, F: FnMut(I, Duration) -> Prefetch<T>> ParallelReads<I, T, F> {
-    /// `start` starts the read for one item, under a time limit.
+impl<I, T: Send + 'static, F: FnMut(I, &Deadline) -> Prefetch<T>> ParallelReads<I, T, F> {
+    /// `start` starts the read for one item.
     pub(crate) fn new(items: Vec<I>, start: F) -> Self {
         Self { waiting: items.into_iter(), running: VecDeque::new(), start }
     }
@@ -62,7 +63,7 @@ impl<I, T: Send + 'static, F: FnMut(I, Duration) -> Prefetch<T>> ParallelReads<I
     pub(crate) async fn next(&mut self, deadline: &mut Deadline) -> Result<Option<T>, ReadError> {
         loop {
             for item in self.waiting.by_ref().take(PARALLEL_COMMANDS - self.running.len()) {
-                self.running.push_back((self.start)(item, deadline.max_time()));
+                self.running.push_back((self.start)(item, deadline));
             }
             let Some(oldest) = self.running.front_mut() else { return Ok(None) };
             match oldest.next(deadline).await? {

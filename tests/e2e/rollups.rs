@@ -120,3 +120,53 @@ fn storage_options_shape_new_slices() {
         assert!(options.contains(&format!("block_compressor={compressor}")), "{options}");
     }
 }
+
+#[test]
+fn a_delete_that_mongodb_refuses_becomes_a_dead_letter() {
+    let bed = Bed::new();
+    let server = bed.server();
+    let index = json!({"keys": {"data.v.max": 1}, "options": {"unique": true}});
+    let task = json!({"type": "ensure_indexes", "period": {"hours": 1}, "config": {"indexes": [index]}});
+    server.put(&bed.path("rollup/config"), json!({"storage": rollup(10, &["max"]), "tasks": [task]})).expect(204);
+    let samples = "[{ts: 0, source: 'a', data: {v: 1}}, {ts: 10, source: 'a', data: {v: 2}}]";
+    // The index takes one emptied rollup, and no second.
+    for id in server.post(&bed.path("rollup/data"), samples).expect(200).array() {
+        server.delete(&bed.path(&format!("rollup/data/{}", encode(id))));
+    }
+    server.post(&bed.path("raw/data"), samples).expect(200);
+    let of_undefined = doc! {"id": bson::Bson::Undefined, "request": bson::oid::ObjectId::new()}.to_vec().unwrap();
+    let delete = Record { headers: &[("hvdf-format", "delete/1")], ..Record::of(&of_undefined) };
+    bed.producer().send_record(&bed.topic("raw"), delete);
+
+    for (channel, cause, left) in [("rollup", "duplicate key", 1), ("raw", "undefined", 2)] {
+        let letters = eventually("the dead letter", || {
+            Some(server.get(&bed.path(&format!("{channel}/dead-letters"))).array()).filter(|all| !all.is_empty())
+        });
+        let reason = letters[0]["reason"].as_str().unwrap();
+        assert!(letters.len() == 1 && reason.contains("cannot be deleted") && reason.contains(cause), "{letters:?}");
+        assert_eq!(read(&server, &bed, channel).len(), left);
+    }
+}
+
+#[test]
+fn sources_of_megabytes_are_stored_and_read_in_commands_that_fit() {
+    let bed = Bed::new();
+    let (server, producer) = (bed.server(), bed.producer());
+    let sample = |n: usize| json!({"ts": 0, "source": n.to_string().repeat(3 << 20), "data": {"a": n, "b": n, "c": n}});
+    let six = crate::formats::gzip(Value::from_iter((0..6).map(sample)).to_string().as_bytes());
+    let operations = ["count", "first", "last"].map(|kind| json!({"type": kind, "config": {"data": true}}));
+    let rollups = json!({"type": "rollup", "config": {"document_period": 10, "rollup_ops": operations}});
+    server.put(&bed.path("c/config"), json!({"storage": rollups, "topic": {"partitions": 1}})).expect(204);
+    // The second time, the stored rollups have to be read.
+    for _ in 0..2 {
+        producer.send_record(&bed.topic("c"), Record { headers: &[("content-encoding", "gzip")], ..Record::of(&six) });
+    }
+    server.post(&bed.path("c/data"), "{ts: 10, source: 'small', data: {a: 1}}").expect(200);
+    assert_eq!(dead_letters(&server, &bed, "c"), []);
+
+    let first_page = bed.path(&format!("c/data?to=10&order=asc&limit=2&proj={}", encode("{_id: 0, data.a: 1}")));
+    let expected: Vec<_> = (0..6).map(|n| json!({"data": {"a": {"count": 2, "first": n, "last": n}}})).collect();
+    assert_eq!(crate::reading::pages(&server, &first_page), expected.chunks(2).collect::<Vec<_>>());
+    let summary = server.get(&bed.path("c/aggregate?to=10&every=10&fields=data.a,data.b,data.c&ops=count,first,last"));
+    assert_eq!(summary.expect(200).json()[0]["data"]["c"], json!({"count": 12, "first": 0, "last": 5}));
+}

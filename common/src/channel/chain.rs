@@ -80,7 +80,7 @@ impl Chain {
         self.run_first(self.steps.len(), samples)
     }
 
-    /// The part that ingest tries on a copy.
+    /// The steps that ingest tries on a copy.
     pub fn run_before_batching(&self, samples: Vec<Sample>) -> Result<Passed, ChainOutage> {
         self.run_first(self.steps_before_batching(), samples)
     }

@@ -45,7 +45,7 @@ pub struct Channel {
     /// be read and posted to all the same, but a writer leaves its records in Kafka.
     #[doc(hidden)]
     pub unbuilt: Vec<String>,
-    /// Keys of a stored configuration that were passed over.
+    /// Keys of a stored configuration that are unknown, and were ignored.
     #[doc(hidden)]
     pub warnings: Vec<String>,
 }

@@ -1,7 +1,7 @@
 //! The `rollup_ops` slot: how the values of a field become part of a summary.
 //!
 //! The storage reads a rollup, starts a [`Summary`] from what it holds, adds a batch's values and writes the result
-//! back. It passes over replays itself, so an operation is plain arithmetic.
+//! back. It skips replays itself, so an operation is plain arithmetic.
 
 use bson::{Document, RawBsonRef};
 use hvdf_formats::Timestamp;

@@ -19,7 +19,7 @@ pub trait Storage: Send + Sync {
     /// Stores samples that belong in `slice`. They come in order, and from one partition unless the storage
     /// [mixes them](Self::mixes_partitions).
     ///
-    /// On `Ok`, each is journaled or has been handed to `refusals`. A sample that a later replay would pass over must
+    /// On `Ok`, each is journaled or has been handed to `refusals`. A sample that a later replay would skip must
     /// be handed over before the write that makes it so.
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage>;
 

@@ -80,7 +80,7 @@ struct Set {
     seen: HashSet<Vec<u8>>,
     bytes: usize,
     capped: bool,
-    /// Room for the key of the value at hand.
+    /// A buffer for the key of the value that is being added.
     key: Vec<u8>,
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bson::{Document, RawBson, RawBsonRef, RawDocumentBuf, doc};
 use foldhash::HashMap;
-use hvdf_common::mongo::Slice;
+use hvdf_common::mongo::{Slice, Written};
 use hvdf_common::plugin::read::StorageReader;
 use hvdf_common::plugin::{IdFactory, Refusals, Registry, Setup, Storage};
 use hvdf_common::{Outage, Refusal, append_equality_key};
@@ -16,6 +16,11 @@ use serde_json::{Value, json};
 
 /// `None` leaves the choice to the server.
 const DEFAULT_COMPRESSION: Option<Compression> = None;
+/// A storage reads and writes documents in chunks of at most this many, and about this many bytes.
+const CHUNK_DOCUMENTS: usize = 1000;
+const CHUNK_BYTES: usize = 4 << 20;
+/// The stored documents of a chunk can be far larger than expected. Past this, the chunk is halved.
+const MAX_FOUND_BYTES: usize = 4 * CHUNK_BYTES;
 
 pub(crate) fn register(registry: &mut Registry) {
     raw::register(registry);
@@ -72,18 +77,49 @@ pub(crate) fn equality_key(value: RawBsonRef<'_>) -> Vec<u8> {
 struct Found(HashMap<Vec<u8>, RawDocumentBuf>);
 
 impl Found {
-    async fn read(slice: &Slice, ids: &[RawBson]) -> Result<Self, Outage> {
+    /// Reads the documents of as many of `count` items as fit in memory, from the first on, and says how many items that
+    /// is: at least one. `ids_of_first` gives the ids of a number of items.
+    async fn read_leading(
+        slice: &Slice,
+        mut count: usize,
+        ids_of_first: impl Fn(usize) -> Vec<RawBson>,
+    ) -> Result<(Self, usize), Outage> {
+        let documents = loop {
+            let max_bytes = if count > 1 { MAX_FOUND_BYTES } else { usize::MAX };
+            match slice.find_by_ids_up_to(&ids_of_first(count), max_bytes).await? {
+                Some(documents) => break documents,
+                None => count /= 2,
+            }
+        };
         let mut found = HashMap::default();
-        for document in slice.find_by_ids(ids).await? {
+        for document in documents {
             if let Some(id) = document.get("_id")? {
                 found.insert(equality_key(id), document);
             }
         }
-        Ok(Self(found))
+        Ok((Self(found), count))
     }
 
     fn get(&self, id: &RawBson) -> Option<&RawDocumentBuf> {
         self.0.get(&equality_key(id.as_raw_bson_ref()))
+    }
+}
+
+/// How many of the next documents make a chunk, given their sizes: at least one.
+fn chunk_length(sizes: impl Iterator<Item = usize>) -> usize {
+    let mut bytes = 0;
+    let fitting = sizes.take(CHUNK_DOCUMENTS).take_while(|size| {
+        bytes += size;
+        bytes <= CHUNK_BYTES
+    });
+    fitting.count().max(1)
+}
+
+/// Makes a dead letter of a delete that MongoDB has refused.
+fn check_deleted(written: &Written) -> Result<(), Outage> {
+    match written.errors.first() {
+        Some(error) => Err(Outage::refusal(format!("the document cannot be deleted: {error}"))),
+        None => Ok(()),
     }
 }
 

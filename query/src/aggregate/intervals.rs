@@ -5,7 +5,7 @@
 //! number is a plain division.
 
 use hvdf_common::Period;
-use hvdf_common::plugin::read::{IntervalGrid, ReadError, Window};
+use hvdf_common::plugin::read::{IntervalGrid, ReadError};
 use hvdf_runtime::duration::DAY_MS;
 use hvdf_runtime::{ApiError, Params};
 use jiff::Timestamp;
@@ -109,6 +109,7 @@ fn parse_zone(text: &str) -> Result<TimeZone, ApiError> {
 #[cfg(test)]
 mod tests {
     use hvdf_common::SliceId;
+    use hvdf_common::plugin::read::Window;
 
     use super::*;
 

@@ -7,7 +7,6 @@ mod merge;
 mod parse;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use hvdf_common::plugin::read::{AggregateRequest, Order, ReadError, Window};
 
@@ -38,10 +37,10 @@ impl Work for Aggregation {
         let Self { selection, intervals, request, mut deadline } = self;
         let windows = intervals.cut(&slice_windows, selection.storage.summary_period())?;
 
-        let mut reads = ParallelReads::new(windows, |GridWindow { slice_window, grid }, max_time: Duration| {
+        let mut reads = ParallelReads::new(windows, |GridWindow { slice_window, grid }, deadline: &Deadline| {
             let (storage, request) = (selection.storage.clone(), request.clone());
-            let selection = selection.in_slice(slice_window, max_time);
-            Prefetch::start(async move { storage.aggregate(&selection, &request, grid).await })
+            let selection = selection.in_slice(slice_window, deadline.max_time());
+            Prefetch::start(deadline, async move { storage.aggregate(&selection, &request, grid).await })
         });
         let mut merger = Merger::new(&request, &intervals);
         while let Some(summaries) = reads.next(&mut deadline).await? {

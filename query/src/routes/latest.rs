@@ -93,10 +93,11 @@ impl Latest {
 
     async fn write_all(&mut self, answer: &mut Answer) -> Result<(), ReadError> {
         let selection = self.selection.clone();
-        let mut reads = ParallelReads::new(selection.slice_windows(Order::NewestFirst), |slice_window, max_time| {
+        let windows = selection.slice_windows(Order::NewestFirst);
+        let mut reads = ParallelReads::new(windows, |slice_window, deadline: &Deadline| {
             let storage = selection.storage.clone();
-            let selection = selection.in_slice(slice_window, max_time);
-            Prefetch::start(async move { storage.latest(&selection).await })
+            let selection = selection.in_slice(slice_window, deadline.max_time());
+            Prefetch::start(deadline, async move { storage.latest(&selection).await })
         });
         let mut seen = Seen::default();
         while let Some(batch) = reads.next(&mut self.deadline).await? {

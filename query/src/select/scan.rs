@@ -162,7 +162,7 @@ impl Scan {
         request.batch_samples = batch_samples;
         let storage = self.selection.storage.clone();
         let selection = self.selection.in_slice(slice_window, deadline.max_time());
-        let batches = Prefetch::start(async move { storage.samples(&selection, &request).await });
+        let batches = Prefetch::start(deadline, async move { storage.samples(&selection, &request).await });
         LimitedRead { batches, left: limit }
     }
 

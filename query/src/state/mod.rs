@@ -43,7 +43,7 @@ pub(crate) struct ChannelState {
     listener_calls: ListenerCalls,
     /// The latest records that Kafka removed before they were stored.
     losses: Vec<Loss>,
-    /// What is ignored: keys of a stored configuration, and collections that its slicing never makes.
+    /// Unknown keys of a stored configuration, collections that its slicing never makes, and what its writers report.
     warnings: Vec<String>,
 }
 
@@ -146,6 +146,10 @@ impl ChannelState {
         let channel = channel.ok();
         let samples =
             channel.clone().map(|channel| Selection::new(&permit.mongo, channel, slices.clone(), Criteria::default()));
+        let mut warnings = channel.as_ref().map(|channel| own_warnings(channel, &slices)).unwrap_or_default();
+        warnings.extend(reports.warnings(key));
+        let topic_names = reader.context.topic_names(key).ok();
+        let topic = topic_names.map(|names| names.fallback.filter(|_| entry.fallback_topic).unwrap_or(names.usual));
         let stored_config = || serde_json::from_str(entry.config.as_deref()?).ok();
         let loss = |loss: &hvdf_common::mongo::Loss| Loss {
             partition: loss.partition,
@@ -156,10 +160,10 @@ impl ChannelState {
         Ok(Self {
             feed: key.feed.to_string(),
             exists: entry.revision.is_some() || entry.config.is_some() || !slices.is_empty(),
-            topic: reader.context.topic_of(key).ok().map(|topic| topic.to_string()),
+            topic: topic.map(|topic| topic.to_string()),
             config: channel.as_ref().map(|channel| channel.config.clone()).or_else(stored_config).unwrap_or_default(),
             rollup_period_ms: samples.as_ref().and_then(|samples| samples.storage.summary_period()).map(Period::millis),
-            warnings: channel.as_ref().map(|channel| warnings(channel, &slices)).unwrap_or_default(),
+            warnings,
             stored: Stored::read(reader, key, samples.as_ref(), &slices).await?,
             losses: entry.losses.iter().map(loss).collect(),
             status,
@@ -170,7 +174,7 @@ impl ChannelState {
     }
 }
 
-fn warnings(channel: &Channel, slices: &[SliceId]) -> Vec<String> {
+fn own_warnings(channel: &Channel, slices: &[SliceId]) -> Vec<String> {
     let mut warnings = channel.warnings.clone();
     let mut foreign = slices.iter().filter(|slice| channel.slicing.span_ms(**slice).is_none());
     if let Some(slice) = foreign.next() {

@@ -105,17 +105,18 @@ fn numbers_stay_whole_and_other_values_only_count() {
         doc! {"v": "n/a", "sky": "rain"},
         doc! {"v": (1_i64 << 60) + 1, "a.b": 2},
         doc! {"v": null, "a.b": 3},
-        doc! {"v": 2, "sky": "sun"},
+        doc! {"v": 2, "sky": "sun", "$net": 4},
         doc! {"v": [9]},
     ];
     insert(&bed, "c_raw_", values.into_iter().zip(0..).map(|(data, ts)| stored_sample(ts, 0, doc! {"data": data})));
     insert(&bed, "c_raw_", [stored_sample(5, 0, doc! {"data": 7}), stored_sample(15, 0, doc! {})]);
-    let parameters = r"every=10&fields=data.v,data.sky,data.a\.b,data.none&ops=min,max,sum,count,first";
+    let parameters = r"every=10&fields=data.v,data.sky,data.a\.b,data.$net,data.none&ops=min,max,sum,count,first";
     let big = (1_i64 << 60) + 1;
     let expected = json!([{"ts": 0, "data": {
         "v": {"min": 2, "max": big, "sum": big + 2, "count": 4, "first": "n/a"},
         "sky": {"count": 2, "first": "rain"},
         "a.b": {"min": 2, "max": 3, "sum": 5, "count": 2, "first": 2},
+        "$net": {"min": 4, "max": 4, "sum": 4, "count": 1, "first": 4},
     }}]);
     assert_eq!(query.get(&url(&bed, "c/aggregate", parameters)).expect(200).json(), expected);
 }

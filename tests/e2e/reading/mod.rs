@@ -1,11 +1,13 @@
-//! Every GET: ranges, pages, exports, aggregates, latest samples and the catalogue.
+//! Every GET: ranges, pages, exports, aggregates, latest samples and the catalog.
 
 mod aggregates;
-mod catalogue;
+mod catalog;
 mod exports;
 mod latest;
+mod own_storage;
 mod pages;
 mod ranges;
+mod trouble;
 
 use bson::oid::ObjectId;
 use bson::{Document, doc};
@@ -40,7 +42,7 @@ fn next_link(reply: &Reply) -> Option<String> {
 }
 
 /// Follows `Link` to the last page.
-fn pages(server: &Http, first: &str) -> Vec<Vec<Value>> {
+pub(crate) fn pages(server: &Http, first: &str) -> Vec<Vec<Value>> {
     let replies = std::iter::successors(Some(server.get(first)), |reply| Some(server.get(&next_link(reply)?)));
     replies.take(1000).map(|reply| reply.expect(200).array()).collect()
 }

@@ -68,7 +68,7 @@ fn keys_only(order: Order) -> SampleRequest {
     SampleRequest { projection: Projection::only_id(), ..SampleRequest::new(order) }
 }
 
-/// Batches that one call reads to their end. Query never cancels a call, so it has to heed the time limit itself.
+/// Batches that one call reads to their end. The time limit holds for all of them together.
 struct TimedBatches {
     batches: SampleBatches,
     until: Instant,

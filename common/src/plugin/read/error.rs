@@ -31,8 +31,9 @@ const EXPRESSION_FAULTS: [i32; 17] = [
 /// Most faults in an expression have no named code: each of thousands of checks has a number of its own, and this
 /// prefix as its name.
 const UNNAMED_CODE_PREFIX: &str = "Location";
-/// Unnamed codes for a sort or a group that cannot use the server's disk.
-const DISK_FAULTS: [i32; 7] = [16814, 16816, 16817, 16818, 16821, 51049, 5_642_403];
+/// The unnamed codes that are the server's own trouble: 8000 is a hosted server's refusal, and with the others a sort or
+/// a group cannot use the disk.
+const UNNAMED_SERVER_FAULTS: [i32; 8] = [8000, 16814, 16816, 16817, 16818, 16821, 51049, 5_642_403];
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -75,7 +76,7 @@ impl From<mongodb::error::Error> for ReadError {
 
 fn is_expression_fault(failure: &CommandError) -> bool {
     let is_unnamed = failure.code_name.starts_with(UNNAMED_CODE_PREFIX);
-    EXPRESSION_FAULTS.contains(&failure.code) || (is_unnamed && !DISK_FAULTS.contains(&failure.code))
+    EXPRESSION_FAULTS.contains(&failure.code) || (is_unnamed && !UNNAMED_SERVER_FAULTS.contains(&failure.code))
 }
 
 impl From<bson::error::Error> for ReadError {

@@ -31,8 +31,8 @@ use crate::Period;
 /// Reads a storage's slices. Only [`samples`](Self::samples) is required: the other reads are computed from it, unless
 /// the storage has a faster way.
 ///
-/// Query runs each call, and each [`Batches::next_batch`], on a task of its own, and never drops one midway. So each
-/// must end by itself: give MongoDB's commands the selection's [`max_time`](SliceSelection::max_time).
+/// Query runs each call, and each [`Batches::next_batch`], on a task of its own, which goes on if the client leaves.
+/// Give MongoDB's commands the selection's [`max_time`](SliceSelection::max_time), so that they end with the request.
 #[async_trait]
 pub trait StorageReader: Send + Sync {
     /// The selected samples, in the request's order and with its projection, up to its limit.

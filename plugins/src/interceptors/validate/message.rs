@@ -1,4 +1,4 @@
-//! A rule's message. Its `{…}` parts are compiled with the configuration, so a sample's text is only ever copied.
+//! A rule's message. Its `{…}` segments are compiled with the configuration, so a sample's text is only ever copied.
 
 use bson::{Bson, RawBson};
 
@@ -9,9 +9,9 @@ const MAX_MESSAGE_BYTES: usize = 1024;
 
 #[derive(serde::Deserialize)]
 #[serde(try_from = "String")]
-pub(super) struct Message(Vec<Part>);
+pub(super) struct Message(Vec<Segment>);
 
-enum Part {
+enum Segment {
     Text(String),
     Value(Expression),
 }
@@ -23,29 +23,30 @@ impl TryFrom<String> for Message {
         if template.len() > MAX_MESSAGE_BYTES {
             return Err(format!("a message has at most {MAX_MESSAGE_BYTES} bytes"));
         }
-        let (mut parts, mut rest) = (Vec::new(), template.as_str());
+        let (mut segments, mut rest) = (Vec::new(), template.as_str());
         while let Some((text, after)) = rest.split_once('{') {
-            parts.push(Part::Text(text.replace("}}", "}")));
+            segments.push(Segment::Text(text.replace("}}", "}")));
             if let Some(after) = after.strip_prefix('{') {
-                parts.push(Part::Text("{".into()));
+                segments.push(Segment::Text("{".into()));
                 rest = after;
                 continue;
             }
             let (source, after) =
                 after.split_once('}').ok_or("a `{` is not closed; `{{` stands for the sign itself")?;
-            parts.push(Part::Value(Expression::compile(source).map_err(|fault| format!("{{{source}}} {fault}"))?));
+            segments
+                .push(Segment::Value(Expression::compile(source).map_err(|fault| format!("{{{source}}} {fault}"))?));
             rest = after;
         }
-        parts.push(Part::Text(rest.replace("}}", "}")));
-        Ok(Self(parts))
+        segments.push(Segment::Text(rest.replace("}}", "}")));
+        Ok(Self(segments))
     }
 }
 
 impl Message {
     pub(super) fn expressions(&self) -> impl Iterator<Item = &Expression> {
-        self.0.iter().filter_map(|part| match part {
-            Part::Value(expression) => Some(expression),
-            Part::Text(_) => None,
+        self.0.iter().filter_map(|segment| match segment {
+            Segment::Value(expression) => Some(expression),
+            Segment::Text(_) => None,
         })
     }
 
@@ -54,10 +55,10 @@ impl Message {
             Bson::String(text) => Some(shortened(&text, 80)),
             other => Some(excerpt(RawBson::try_from(other).ok()?.as_raw_bson_ref())),
         };
-        let parts = self.0.iter().map(|part| match part {
-            Part::Text(text) => text.clone(),
-            Part::Value(expression) => shown(expression).unwrap_or_else(|| "(missing)".into()),
+        let segments = self.0.iter().map(|segment| match segment {
+            Segment::Text(text) => text.clone(),
+            Segment::Value(expression) => shown(expression).unwrap_or_else(|| "(missing)".into()),
         });
-        parts.collect()
+        segments.collect()
     }
 }

@@ -3,7 +3,7 @@
 use bson::{RawBson, RawBsonRef, RawDocument};
 use hvdf_common::{Sample, time_id};
 
-use super::Meeting;
+use super::DuplicateOutcome;
 use crate::storage::equality_key;
 
 /// The id to try after this many clashes. It depends on the position alone, so a replay walks the same ids.
@@ -12,7 +12,11 @@ pub(super) fn id_after(sample: &Sample, clashes: u32) -> RawBson {
 }
 
 /// Only the source is compared: the interceptors may have changed since the first time.
-pub(super) fn meet(sample: &Sample, stored: &RawDocument) -> Meeting {
+pub(super) fn compare_with_stored(sample: &Sample, stored: &RawDocument) -> DuplicateOutcome {
     let key = |source: Option<RawBsonRef<'_>>| equality_key(source.unwrap_or(RawBsonRef::Null));
-    if key(sample.source()) == key(stored.get("source").ok().flatten()) { Meeting::Stored } else { Meeting::TryNextId }
+    if key(sample.source()) == key(stored.get("source").ok().flatten()) {
+        DuplicateOutcome::Stored
+    } else {
+        DuplicateOutcome::TryNextId
+    }
 }

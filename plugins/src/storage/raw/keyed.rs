@@ -1,28 +1,32 @@
 //! Samples under ids that two of them can share, such as `{source, ts}`. Each document keeps its position, as text
 //! that sorts in order of arrival.
 
-use bson::raw::cstr;
+use bson::raw::CStr;
 use bson::{Document, RawBsonRef, RawDocument, RawDocumentBuf, doc};
 use hvdf_common::{BOOKKEEPING_FIELD, Position, Sample};
 
-use super::Meeting;
+use super::DuplicateOutcome;
 use crate::excerpt::excerpt;
 use crate::storage::equality_key;
 
 pub(super) fn append_position(document: &mut RawDocumentBuf, position: Position) {
-    document.append(cstr!("_hvdf"), position.to_string());
+    let key = <&CStr>::try_from(BOOKKEEPING_FIELD).expect("the name has no NUL");
+    document.append(key, position.to_string());
 }
 
-pub(super) fn meet(sample: &Sample, stored: &RawDocument) -> Meeting {
+pub(super) fn compare_with_stored(sample: &Sample, stored: &RawDocument) -> DuplicateOutcome {
     let own = sample.position();
     let kept = stored.get_str(BOOKKEEPING_FIELD).ok().and_then(|text| text.parse::<Position>().ok());
     // A later position of its partition shows that this sample was dealt with before, and its id freed by a delete.
     let replayed = kept.is_some_and(|kept| kept.partition == own.partition && kept >= own);
     if replayed || content(sample.document()) == content(stored) {
-        return Meeting::Stored;
+        return DuplicateOutcome::Stored;
     }
     let (source, ts) = (excerpt(sample.source().unwrap_or(RawBsonRef::Null)), sample.ts());
-    Meeting::Refused(format!("another sample is stored under the id of source {source} and ts {} ({ts})", ts.millis()))
+    DuplicateOutcome::Refused(format!(
+        "another sample is stored under the id of source {source} and ts {} ({ts})",
+        ts.millis()
+    ))
 }
 
 /// The root fields that a client sent, in no order.

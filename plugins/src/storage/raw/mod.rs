@@ -1,5 +1,5 @@
-//! `raw`: one document a sample. A replay meets its own duplicate key, and the stored document then tells a replay
-//! from a clash.
+//! `raw`: one document a sample. A replayed sample gets a duplicate key error, and the stored document then shows
+//! whether it is that sample or another with the same id.
 
 mod generated;
 mod keyed;
@@ -16,13 +16,10 @@ use hvdf_common::record::Delete;
 use hvdf_common::{Outage, Position, Refusal, Sample};
 use serde_json::Value;
 
-use super::{Compression, Found, compression_options, id_factory, refuse};
+use super::{Compression, Found, check_deleted, chunk_length, compression_options, id_factory, refuse};
 use crate::ids::source_time_document;
 
 const DEFAULT_CLUSTERED: bool = true;
-/// Duplicates are read back in chunks of at most this many samples, and about this many bytes.
-const CHUNK_SAMPLES: usize = 1000;
-const CHUNK_BYTES: usize = 4 << 20;
 /// Ids to try for one sample. Each clash is as likely as two equal draws of 48 bits.
 const MAX_CLASHES: u32 = 8;
 
@@ -61,7 +58,7 @@ struct Raw {
 }
 
 /// What a stored document means for a sample that has its id.
-enum Meeting {
+enum DuplicateOutcome {
     Stored,
     /// The id is another sample's by chance, and the next one is to be tried.
     TryNextId,
@@ -111,16 +108,15 @@ impl Storage for Raw {
         if !self.generated {
             filter.extend(keyed::deletable_at(position));
         }
-        // MongoDB refuses only an id that no document can have, so there is nothing to delete.
-        slice.delete_one(filter).await.map(drop)
+        check_deleted(&slice.delete_one(filter).await?)
     }
 
     async fn holds(&self, slice: &Slice, sample: &Sample) -> Result<bool, Outage> {
         for clashes in 0..=MAX_CLASHES {
             let id = self.id(Attempt { clashes, ..Attempt::first(sample) });
-            match slice.find_by_ids(&[id]).await?.first().map(|stored| self.meet(sample, stored)) {
-                Some(Meeting::TryNextId) => {}
-                meeting => return Ok(matches!(meeting, Some(Meeting::Stored))),
+            match slice.find_by_ids(&[id]).await?.first().map(|stored| self.compare_with_stored(sample, stored)) {
+                Some(DuplicateOutcome::TryNextId) => {}
+                outcome => return Ok(matches!(outcome, Some(DuplicateOutcome::Stored))),
             }
         }
         Ok(false)
@@ -159,8 +155,12 @@ impl Raw {
         }
     }
 
-    fn meet(&self, sample: &Sample, stored: &RawDocument) -> Meeting {
-        if self.generated { generated::meet(sample, stored) } else { keyed::meet(sample, stored) }
+    fn compare_with_stored(&self, sample: &Sample, stored: &RawDocument) -> DuplicateOutcome {
+        if self.generated {
+            generated::compare_with_stored(sample, stored)
+        } else {
+            keyed::compare_with_stored(sample, stored)
+        }
     }
 
     /// Answers the attempts that MongoDB refused.
@@ -196,35 +196,28 @@ impl Raw {
         refused.extend(others.iter().map(|(attempt, error)| attempt.sample.refusal(error.to_string())));
         // A clustered slice is read by the range that a chunk's ids span.
         duplicates.sort_by_key(|(attempt, _)| attempt.sample.ts());
-        let (mut again, mut rest) = (Vec::new(), &duplicates[..]);
+        let mut again = Vec::new();
+        let mut rest = &duplicates[..];
         while !rest.is_empty() {
-            let chunk;
-            (chunk, rest) = rest.split_at(chunk_length(rest.iter().map(|(attempt, _)| attempt.sample)));
-            let ids: Vec<_> = chunk.iter().map(|(attempt, _)| self.id(*attempt)).collect();
-            let found = Found::read(slice, &ids).await?;
+            let length = chunk_length(rest.iter().map(|(attempt, _)| attempt.sample.bytes().len()));
+            let ids: Vec<_> = rest[..length].iter().map(|(attempt, _)| self.id(*attempt)).collect();
+            let (found, length) = Found::read_leading(slice, length, |count| ids[..count].to_vec()).await?;
+            let (chunk, later) = rest.split_at(length);
+            rest = later;
             for ((attempt, error), id) in chunk.iter().zip(&ids) {
-                match found.get(id).map(|stored| self.meet(attempt.sample, stored)) {
-                    Some(Meeting::Stored) => {}
-                    Some(Meeting::TryNextId) if attempt.clashes < MAX_CLASHES => {
+                match found.get(id).map(|stored| self.compare_with_stored(attempt.sample, stored)) {
+                    Some(DuplicateOutcome::Stored) => {}
+                    Some(DuplicateOutcome::TryNextId) if attempt.clashes < MAX_CLASHES => {
                         again.push(Attempt { clashes: attempt.clashes + 1, ..*attempt });
                     }
-                    Some(Meeting::Refused(reason)) => refused.push(attempt.sample.refusal(reason)),
+                    Some(DuplicateOutcome::Refused(reason)) => refused.push(attempt.sample.refusal(reason)),
                     // A delete may have come between the insert and the read. A unique index refuses it twice.
                     None if !attempt.missed => again.push(Attempt { missed: true, ..*attempt }),
-                    None | Some(Meeting::TryNextId) => refused.push(attempt.sample.refusal(error.to_string())),
+                    None | Some(DuplicateOutcome::TryNextId) => refused.push(attempt.sample.refusal(error.to_string())),
                 }
             }
         }
         again.sort_by_key(|attempt| attempt.sample.position());
         Ok(again)
     }
-}
-
-fn chunk_length<'a>(samples: impl Iterator<Item = &'a Sample>) -> usize {
-    let mut bytes = 0;
-    let fitting = samples.take(CHUNK_SAMPLES).take_while(|sample| {
-        bytes += sample.bytes().len();
-        bytes <= CHUNK_BYTES
-    });
-    fitting.count().max(1)
 }

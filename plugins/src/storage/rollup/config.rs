@@ -47,7 +47,14 @@ pub(super) fn build(config: Config, setup: &Setup<'_>) -> Result<Arc<dyn Storage
     });
     let shape = RollupShape { period: config.document_period, fields: results.collect() };
     let options = compression_options(config.compression);
-    Ok(Arc::new(Rollup { shape, fields, ids, options, turn: Default::default(), document_bytes: Default::default() }))
+    Ok(Arc::new(Rollup {
+        shape,
+        fields,
+        ids,
+        options,
+        write_lock: Default::default(),
+        document_bytes: Default::default(),
+    }))
 }
 
 pub(super) fn add_operation(fields: &mut Vec<Field>, operation: &Arc<dyn RollupOp>) -> Result<(), String> {
@@ -62,7 +69,7 @@ pub(super) fn add_operation(fields: &mut Vec<Field>, operation: &Arc<dyn RollupO
         return Err(format!("a rollup has at most {MAX_RESULTS} pairs of an operation and a field"));
     }
     for path in paths {
-        let path = FieldPath::new(&path)?;
+        let path = FieldPath::to_summarise(&path)?;
         let has_key = |field: &Field| field.operations.iter().any(|other| other.key() == key);
         if let Some(other) = fields.iter().find(|field| field.path.overlaps(&path) && has_key(field)) {
             return Err(format!("the {key} of {path} and the {key} of {} would stand in one place", other.path));

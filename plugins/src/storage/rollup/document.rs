@@ -5,7 +5,7 @@
 
 use bson::oid::ObjectId;
 use bson::{Bson, Document, doc};
-use hvdf_common::{BOOKKEEPING_FIELD, PartitionId, Position, Sample};
+use hvdf_common::{BOOKKEEPING_FIELD, PartitionId, Position, Sample, failpoint};
 use serde::{Deserialize, Serialize};
 
 const DELETES_KEPT: usize = 16;
@@ -59,7 +59,7 @@ impl RollupDocument {
         if !self.exists {
             return self.revised()?.to_vec();
         }
-        let guard = doc! { "_id": { "$eq": &self.id }, "_hvdf.revision": self.kept.revision };
+        let guard = doc! { "_id": { "$eq": &self.id }, format!("{BOOKKEEPING_FIELD}.revision"): self.kept.revision };
         doc! { "q": guard, "u": self.revised()? }.to_vec()
     }
 
@@ -109,16 +109,9 @@ impl RollupDocument {
     }
 }
 
-/// The fault test takes the guard out of a debug build, to show that it can fail.
+/// The fault test switches the check for replays off, to show that it notices.
 fn guard_is_on() -> bool {
-    #[cfg(debug_assertions)]
-    {
-        static OFF: std::sync::LazyLock<bool> =
-            std::sync::LazyLock::new(|| std::env::var("FAILPOINT").is_ok_and(|name| name == "no-rollup-guard"));
-        !*OFF
-    }
-    #[cfg(not(debug_assertions))]
-    true
+    !failpoint::is_set("no-rollup-guard")
 }
 
 #[cfg(test)]

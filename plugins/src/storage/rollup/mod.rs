@@ -1,8 +1,8 @@
 //! `rollup`: one document for each source and period, which summarises its samples.
 //!
-//! A batch reads its documents, folds in memory what lies past their positions, and writes each back on condition
-//! that nobody wrote it in between. Whoever loses that race reads again. So no replay counts twice, and neither does a
-//! writer that wakes after losing its partition.
+//! For each batch, the writer reads the documents, adds in memory the samples that come after their stored positions,
+//! and writes each back on condition that its revision is unchanged. If it has changed, the writer reads again. So no
+//! sample counts twice, even after a replay or when a frozen writer wakes after losing its partition.
 
 mod config;
 mod document;
@@ -25,20 +25,17 @@ use hvdf_common::record::Delete;
 use hvdf_common::{Outage, Position, Refusal, Sample, Timestamp, append_equality_key};
 use tokio::sync::RwLock;
 
-use super::{Found, refuse};
+use super::{Found, check_deleted, chunk_length, refuse};
 use crate::ids::source_time_document;
 use document::RollupDocument;
 use fold::{Field, Folded, fold};
 
-/// Documents are read, folded and written in chunks of at most this many, and about this many bytes.
-const CHUNK_DOCUMENTS: usize = 1000;
-const CHUNK_BYTES: usize = 4 << 20;
-/// The chunk that finds out how large a channel's documents are.
-const FIRST_CHUNK_DOCUMENTS: usize = 32;
+/// The size to expect before any of a channel's documents has been seen. It makes the first chunk a small one.
+const FIRST_DOCUMENT_BYTES: usize = 128 << 10;
 /// Leaves room for the command around it below MongoDB's 16 MiB.
 const MAX_STATEMENT_BYTES: usize = 15 << 20;
-/// Lost races in a row, after which the writer takes the batch back and looks at its partition again.
-const MAX_ROUNDS: u32 = 50;
+/// Lost races in a row, after which the round fails and starts again from the stored progress.
+const MAX_ATTEMPTS: u32 = 50;
 const MAX_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) fn register(registry: &mut Registry) {
@@ -50,8 +47,8 @@ struct Rollup {
     fields: Vec<Field>,
     ids: Arc<dyn IdFactory>,
     options: Document,
-    /// First attempts share it, and a later one holds it alone: no other partition of this process can then win again.
-    turn: RwLock<()>,
+    /// First attempts share it. A retry holds it alone, so that it cannot lose again to another partition of this process.
+    write_lock: RwLock<()>,
     /// The size of the latest chunk's largest document; 0 before the first.
     document_bytes: AtomicUsize,
 }
@@ -82,7 +79,7 @@ impl Storage for Rollup {
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {
         let mut groups = self.group(samples);
         while !groups.is_empty() {
-            let chunk = groups.drain(..groups.len().min(self.chunk_documents())).collect();
+            let chunk = groups.drain(..self.chunk_length(&groups)).collect();
             self.store_chunk(slice, chunk, refusals).await?;
         }
         Ok(())
@@ -94,28 +91,25 @@ impl Storage for Rollup {
             return Ok(());
         }
         let id = RawBson::try_from(delete.id.clone())?;
-        let _turn = self.turn.write().await;
-        for round in 0..MAX_ROUNDS {
-            let stored = Some(document_of(&id, &find_rollups(slice, &[&id]).await?)?).filter(|stored| stored.exists);
+        let _exclusive = self.write_lock.write().await;
+        for retries in 0..MAX_ATTEMPTS {
+            let stored = Some(find_rollup(slice, &id).await?).filter(|stored| stored.exists);
             let Some(changed) = stored.and_then(|stored| stored.after_delete(delete.request, position)) else {
                 return Ok(());
             };
             let written = slice.update(&[&changed.into_statement()?]).await?;
-            if let Some(error) = written.errors.first() {
-                tracing::error!(slice = ?slice.name(), id = ?delete.id, "cannot delete a rollup: {error}");
-                return Ok(());
-            }
+            check_deleted(&written)?;
             if written.count > 0 {
                 return Ok(());
             }
-            pause(round + 1).await;
+            pause(retries + 1).await;
         }
         Err(contended())
     }
 
     async fn holds(&self, slice: &Slice, sample: &Sample) -> Result<bool, Outage> {
         let id = self.id_of(sample);
-        Ok(document_of(&id, &find_rollups(slice, &[&id]).await?)?.includes(sample.position()))
+        Ok(find_rollup(slice, &id).await?.includes(sample.position()))
     }
 
     fn reader(&self) -> Option<Arc<dyn StorageReader>> {
@@ -175,21 +169,26 @@ impl Rollup {
         groups
     }
 
-    fn chunk_documents(&self) -> usize {
-        let fitting = CHUNK_BYTES.checked_div(self.document_bytes.load(Ordering::Relaxed));
-        fitting.unwrap_or(FIRST_CHUNK_DOCUMENTS).clamp(1, CHUNK_DOCUMENTS)
+    fn chunk_length(&self, groups: &[Group<'_>]) -> usize {
+        let expected_bytes = match self.document_bytes.load(Ordering::Relaxed) {
+            0 => FIRST_DOCUMENT_BYTES,
+            bytes => bytes,
+        };
+        // A document holds its id, and the source in that can be megabytes long.
+        let id_bytes = |group: &Group<'_>| group.id.as_document().map_or(0, |id| id.as_bytes().len());
+        chunk_length(groups.iter().map(|group| expected_bytes.max(id_bytes(group))))
     }
 
     async fn store_chunk(&self, slice: &Slice, groups: Vec<Group<'_>>, refusals: &dyn Refusals) -> Result<(), Outage> {
-        let shared_turn = self.turn.read().await;
+        let shared = self.write_lock.read().await;
         let mut groups = self.attempt(slice, groups, refusals).await?;
-        drop(shared_turn);
+        drop(shared);
         if groups.is_empty() {
             return Ok(());
         }
-        let _own_turn = self.turn.write().await;
-        for round in 0..MAX_ROUNDS {
-            pause(round).await;
+        let _exclusive = self.write_lock.write().await;
+        for retries in 0..MAX_ATTEMPTS {
+            pause(retries).await;
             groups = self.attempt(slice, groups, refusals).await?;
             if groups.is_empty() {
                 return Ok(());
@@ -202,10 +201,26 @@ impl Rollup {
     async fn attempt<'a>(
         &self,
         slice: &Slice,
-        groups: Vec<Group<'a>>,
+        mut groups: Vec<Group<'a>>,
         refusals: &dyn Refusals,
     ) -> Result<Vec<Group<'a>>, Outage> {
-        let found = find_rollups(slice, &groups.iter().map(|group| &group.id).collect::<Vec<_>>()).await?;
+        let mut again = Vec::new();
+        while !groups.is_empty() {
+            let ids_of_first = |count: usize| groups[..count].iter().flat_map(|group| stored_ids(&group.id)).collect();
+            let (found, count) = Found::read_leading(slice, groups.len(), ids_of_first).await?;
+            let leading = groups.drain(..count).collect();
+            again.extend(self.fold_and_write(slice, leading, found, refusals).await?);
+        }
+        Ok(again)
+    }
+
+    async fn fold_and_write<'a>(
+        &self,
+        slice: &Slice,
+        groups: Vec<Group<'a>>,
+        found: Found,
+        refusals: &dyn Refusals,
+    ) -> Result<Vec<Group<'a>>, Outage> {
         let (mut writes, mut refused) = (Vec::new(), Vec::new());
         for group in groups {
             let stored = document_of(&group.id, &found)?;
@@ -222,7 +237,7 @@ impl Rollup {
         let (to_insert, to_update) = (statements(&inserts), statements(&updates));
         let (inserted, updated) = tokio::join!(slice.insert(&to_insert), slice.update(&to_update));
         let (inserted, updated) = (inserted?, updated?);
-        // MongoDB counts the matches without naming them. A second look passes over the documents that were written.
+        // MongoDB counts the matches without naming them. The next attempt skips the documents that were written.
         let missed = updated.count as usize + updated.errors.len() < updates.len();
         let mut again = Vec::new();
         for (writes, errors) in [(inserts, inserted.errors), (updates, updated.errors)] {
@@ -272,9 +287,14 @@ fn statements<'a>(writes: &'a [Write<'_>]) -> Vec<&'a [u8]> {
     writes.iter().map(|write| &write.statement[..]).collect()
 }
 
-async fn find_rollups(slice: &Slice, ids: &[&RawBson]) -> Result<Found, Outage> {
-    let asked: Vec<_> = ids.iter().flat_map(|id| [Some((*id).clone()), id_of_the_original(id)]).flatten().collect();
-    Found::read(slice, &asked).await
+async fn find_rollup(slice: &Slice, id: &RawBson) -> Result<RollupDocument, Outage> {
+    let (found, _) = Found::read_leading(slice, 1, |_| stored_ids(id).collect()).await?;
+    Ok(document_of(id, &found)?)
+}
+
+/// The ids under which a rollup may be stored.
+fn stored_ids(id: &RawBson) -> impl Iterator<Item = RawBson> + use<> {
+    [Some(id.clone()), id_of_the_original(id)].into_iter().flatten()
 }
 
 /// The stored document of an id, or else a new one.
@@ -292,10 +312,10 @@ fn id_of_the_original(id: &RawBson) -> Option<RawBson> {
     Some(rawdoc! { "ts": RawBson::from(id.get("ts").ok()??) }.into())
 }
 
-/// Writers in different processes that met once would meet again in step, so each waits a time of its own.
-async fn pause(round: u32) {
-    if round > 0 {
-        let longest = Duration::from_millis(2 << round.min(10)).min(MAX_PAUSE);
+/// Waits a random time, or two writers that conflicted would retry together and conflict again.
+async fn pause(retries: u32) {
+    if retries > 0 {
+        let longest = Duration::from_millis(2 << retries.min(10)).min(MAX_PAUSE);
         tokio::time::sleep(longest.mul_f64(rand::random())).await;
     }
 }

@@ -27,8 +27,14 @@ impl Collection {
         operations.iter().for_each(|operation| config::add_operation(&mut fields, operation).unwrap());
         let shape = RollupShape { period: Period::from_millis(PERIOD_MS).unwrap(), fields: Vec::new() };
         let ids = CONTEXT.plugin(&key(), &json!({"type": "source_time_document"})).unwrap();
-        let rollup =
-            Rollup { shape, fields, ids, options: Document::new(), turn: RwLock::default(), document_bytes: 0.into() };
+        let rollup = Rollup {
+            shape,
+            fields,
+            ids,
+            options: Document::new(),
+            write_lock: RwLock::default(),
+            document_bytes: 0.into(),
+        };
         Self { rollup, documents: BTreeMap::new(), refused: BTreeMap::new() }
     }
 

@@ -35,7 +35,7 @@ fn the_state_tells_what_is_stored_and_who_stores_it() {
 }
 
 #[test]
-fn the_catalogue_lists_every_kind_of_channel_that_the_caller_may_read() {
+fn the_catalog_lists_every_kind_of_channel_that_the_caller_may_read() {
     let bed = Bed::new();
     let other_feed = format!("{}-other", bed.feed);
     let ingest = bed.start("ingest", &[]);

@@ -148,8 +148,6 @@ impl ChannelState {
             channel.clone().map(|channel| Selection::new(&permit.mongo, channel, slices.clone(), Criteria::default()));
         let mut warnings = channel.as_ref().map(|channel| own_warnings(channel, &slices)).unwrap_or_default();
         warnings.extend(reports.warnings(key));
-        let topic_names = reader.context.topic_names(key).ok();
-        let topic = topic_names.map(|names| names.fallback.filter(|_| entry.fallback_topic).unwrap_or(names.usual));
         let stored_config = || serde_json::from_str(entry.config.as_deref()?).ok();
         let loss = |loss: &hvdf_common::mongo::Loss| Loss {
             partition: loss.partition,
@@ -160,7 +158,7 @@ impl ChannelState {
         Ok(Self {
             feed: key.feed.to_string(),
             exists: entry.revision.is_some() || entry.config.is_some() || !slices.is_empty(),
-            topic: topic.map(|topic| topic.to_string()),
+            topic: reader.context.topic_in_catalog(&entry).map(|topic| topic.to_string()),
             config: channel.as_ref().map(|channel| channel.config.clone()).or_else(stored_config).unwrap_or_default(),
             rollup_period_ms: samples.as_ref().and_then(|samples| samples.storage.summary_period()).map(Period::millis),
             warnings,

@@ -1,9 +1,8 @@
-//! The proof of the promise: producers load a raw and a rollup channel while faults strike real processes, and at
-//! the end every sample is there once and every rollup is exact.
+//! The proof of the promise: producers load a raw and a rollup channel while faults strike real processes and
+//! their network, and at the end every sample is there once and every rollup is exact.
 //!
 //! `FAULT_SEED` (1) fixes the samples and the order, victims and pauses of the faults. `FAULT_SECONDS` (300) is the
-//! length of the runs on demand: `cargo test --test e2e faults::long_run -- --ignored --nocapture`. Only a debug
-//! build has the failpoints that these tests use.
+//! length of the runs on demand: `cargo test --test e2e faults::long_run -- --ignored --nocapture`.
 
 mod audit;
 mod pipeline;
@@ -24,6 +23,15 @@ use crate::harness::*;
 const PROCESS_FAULTS: [Fault; 4] =
     [Fault::KillWriter, Fault::KillWriterBeforeProgress, Fault::FreezeWriter, Fault::KillIngest];
 const STANDALONE_FAULTS: [Fault; 3] = [Fault::KillMongo, Fault::MongoAway, Fault::KillKafka];
+/// These need a proxy in front of their server, which a replica set and a cluster of brokers do not have.
+const MONGO_LINK_FAULTS: [Fault; 5] = [
+    Fault::SilenceMongo,
+    Fault::SilenceMongoWrite,
+    Fault::LoseSamplesReply,
+    Fault::LoseRollupsReply,
+    Fault::LoseProgressReply,
+];
+const KAFKA_LINK_FAULTS: [Fault; 2] = [Fault::SilenceKafka, Fault::LoseProduceReply];
 
 struct Plan {
     faults: Vec<Fault>,
@@ -35,14 +43,14 @@ struct Plan {
 }
 
 impl Plan {
-    fn short(service_faults: &[Fault]) -> Self {
-        let faults = [&PROCESS_FAULTS[..], service_faults].concat();
+    fn short(faults: &[&[Fault]]) -> Self {
+        let faults = faults.concat();
         Self { faults, channels: &[RAW, ROLLUP], duration: Duration::ZERO, request_samples: 10, writer_failpoint: None }
     }
 
-    fn long(service_faults: &[Fault]) -> Self {
+    fn long(faults: &[&[Fault]]) -> Self {
         let duration = Duration::from_secs(number_from_env("FAULT_SECONDS", 300));
-        Self { duration, request_samples: 50, ..Self::short(service_faults) }
+        Self { duration, request_samples: 50, ..Self::short(faults) }
     }
 
     fn run(mut self, bed: &Bed) -> Findings {
@@ -77,15 +85,24 @@ fn number_from_env(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|error| panic!("{name}: {error}")))
 }
 
+fn bed_behind_proxies() -> Bed {
+    Bed::on(Services::at("", "").with_proxied_kafka().with_proxied_mongo())
+}
+
 #[test]
-fn every_fault_once() {
-    assert_eq!(Plan::short(&STANDALONE_FAULTS).run(&Bed::private()), Findings::default());
+fn every_process_fault_once() {
+    assert_eq!(Plan::short(&[&PROCESS_FAULTS, &STANDALONE_FAULTS]).run(&Bed::private()), Findings::default());
+}
+
+#[test]
+fn every_network_fault_once() {
+    assert_eq!(Plan::short(&[&MONGO_LINK_FAULTS, &KAFKA_LINK_FAULTS]).run(&bed_behind_proxies()), Findings::default());
 }
 
 #[test]
 fn without_the_rollup_guard_the_audit_finds_double_counts() {
-    let faults = vec![Fault::KillWriterBeforeProgress];
-    let plan = Plan { faults, channels: &[ROLLUP], writer_failpoint: Some("no-rollup-guard"), ..Plan::short(&[]) };
+    let plan = Plan::short(&[&[Fault::KillWriterBeforeProgress]]);
+    let plan = Plan { channels: &[ROLLUP], writer_failpoint: Some("no-rollup-guard"), ..plan };
     let findings = plan.run(&Bed::new());
     assert!(findings.counted_twice > 0 && findings.wrong_rollups > 0, "{findings:?}");
 }
@@ -93,19 +110,22 @@ fn without_the_rollup_guard_the_audit_finds_double_counts() {
 #[test]
 #[ignore = "takes FAULT_SECONDS"]
 fn long_run() {
-    assert_eq!(Plan::long(&STANDALONE_FAULTS).run(&Bed::private()), Findings::default());
+    let plan = Plan::long(&[&PROCESS_FAULTS, &STANDALONE_FAULTS, &MONGO_LINK_FAULTS, &KAFKA_LINK_FAULTS]);
+    assert_eq!(plan.run(&bed_behind_proxies()), Findings::default());
 }
 
 #[test]
 #[ignore = "takes FAULT_SECONDS, and three MongoDB servers"]
 fn replica_set_run() {
-    let bed = Bed::on(Services::at("", "").with_kafka(|_| ()).with_replica_set());
-    assert_eq!(Plan::long(&[Fault::LosePrimary; 3]).run(&bed), Findings::default());
+    let bed = Bed::on(Services::at("", "").with_proxied_kafka().with_replica_set());
+    let plan = Plan::long(&[&PROCESS_FAULTS, &[Fault::LosePrimary; 3], &KAFKA_LINK_FAULTS]);
+    assert_eq!(plan.run(&bed), Findings::default());
 }
 
 #[test]
 #[ignore = "takes FAULT_SECONDS, and three brokers"]
 fn kafka_cluster_run() {
-    let bed = Bed::on(Services::at("", "").with_kafka(|kafka| kafka.cluster = true).with_mongo(&[]));
-    assert_eq!(Plan::long(&[Fault::LoseBroker; 3]).run(&bed), Findings::default());
+    let bed = Bed::on(Services::at("", "").with_kafka(|kafka| kafka.cluster = true).with_proxied_mongo());
+    let plan = Plan::long(&[&PROCESS_FAULTS, &[Fault::LoseBroker; 3], &MONGO_LINK_FAULTS]);
+    assert_eq!(plan.run(&bed), Findings::default());
 }

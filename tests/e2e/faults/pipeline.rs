@@ -1,4 +1,4 @@
-//! Two ingests and two writers, and what can happen to them and to their services.
+//! Two ingests and two writers, and what can happen to them, to their services and to the network between.
 
 use std::os::unix::process::ExitStatusExt;
 use std::thread::sleep;
@@ -14,6 +14,8 @@ pub(super) const RAW: &str = "raw";
 pub(super) const ROLLUP: &str = "rollup";
 pub(super) const ROLLUP_PERIOD_MS: i64 = 60_000;
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(6);
+/// Longer than a session in the group, so that a silent link to Kafka also costs the writers their partitions.
+const SILENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fault {
@@ -31,6 +33,20 @@ pub(super) enum Fault {
     LosePrimary,
     /// The same with one broker of three.
     LoseBroker,
+    /// Every connection to MongoDB goes silent for good without closing, while ingest must go on accepting.
+    SilenceMongo,
+    /// The same with Kafka, where ingest cannot accept anything.
+    SilenceKafka,
+    /// MongoDB applies a write of rollups, and only that connection goes silent, which the driver's monitor cannot see.
+    SilenceMongoWrite,
+    /// MongoDB applies a write of raw samples, and the connection breaks before its reply arrives.
+    LoseSamplesReply,
+    /// The same with a write of rollups.
+    LoseRollupsReply,
+    /// The same with a write of progress.
+    LoseProgressReply,
+    /// Kafka appends ingest's records, and the connection breaks before its reply arrives.
+    LoseProduceReply,
 }
 
 pub(super) struct Pipeline<'a> {
@@ -85,8 +101,20 @@ impl<'a> Pipeline<'a> {
                 eventually("all replicas to be in sync", || self.bed.replicas_in_sync().then_some(()));
                 kill_during(&services.kafka_brokers()[random.random_range(0..3)], || self.await_flow(traffic));
             }
+            Fault::SilenceMongo => self.silence(self.mongo_proxy(), traffic, || traffic.await_acknowledgements()),
+            Fault::SilenceKafka => self.silence(self.kafka_proxy(), traffic, || ()),
+            Fault::SilenceMongoWrite => {
+                self.lose_mongo_reply(ConnectionFate::Silent, format!("{ROLLUP}_raw_"));
+                self.await_flow(traffic);
+            }
+            Fault::LoseSamplesReply => self.lose_mongo_reply(ConnectionFate::Closed, format!("{RAW}_raw_")),
+            Fault::LoseRollupsReply => self.lose_mongo_reply(ConnectionFate::Closed, format!("{ROLLUP}_raw_")),
+            Fault::LoseProgressReply => self.lose_mongo_reply(ConnectionFate::Closed, "progress".into()),
+            Fault::LoseProduceReply => {
+                self.kafka_proxy().lose_reply(ConnectionFate::Closed, |exchange| exchange.appended_records())
+            }
         }
-        for hvdf in self.ingests.iter().chain(&self.writers) {
+        for hvdf in self.processes() {
             assert_eq!(hvdf.exit_status(), None, "a process ended by itself:\n{}", hvdf.log());
         }
     }
@@ -110,6 +138,39 @@ impl<'a> Pipeline<'a> {
         self.await_writers(1);
         self.await_caught_up();
         self.writers[victim].signal(Signal::CONT);
+    }
+
+    /// Waits for the whole recovery, since a later fault that restarts a process would hide one that hangs.
+    fn silence(&self, proxy: &Proxy, traffic: &Traffic, meanwhile: impl FnOnce()) {
+        self.processes().for_each(Hvdf::await_ready);
+        proxy.silent_during(|| {
+            let ends = self.bed.end_offsets(&self.topics[0]);
+            meanwhile();
+            sleep(SILENCE);
+            // The direct producer has a link of its own, and has sent more since.
+            let committed = self.bed.group_offsets("default", &self.topics[0]);
+            let has_moved_on = committed.iter().zip(&ends).any(|(committed, end)| *committed > Some(*end));
+            assert!(!has_moved_on, "writers reached {committed:?} over a silent link, past {ends:?}");
+        });
+        self.await_flow(traffic);
+        self.processes().for_each(Hvdf::await_ready);
+        self.await_writers(2);
+    }
+
+    fn lose_mongo_reply(&self, then: ConnectionFate, collection_prefix: String) {
+        self.mongo_proxy().lose_reply(then, move |exchange| exchange.wrote_to_collection(&collection_prefix));
+    }
+
+    fn mongo_proxy(&self) -> &Proxy {
+        self.bed.services.mongo_proxy.as_ref().expect("this fault needs a proxy in front of MongoDB")
+    }
+
+    fn kafka_proxy(&self) -> &Proxy {
+        self.bed.services.kafka_proxy.as_ref().expect("this fault needs a proxy in front of Kafka")
+    }
+
+    fn processes(&self) -> impl Iterator<Item = &Hvdf> {
+        self.ingests.iter().chain(&self.writers)
     }
 
     fn await_writers(&self, count: usize) {

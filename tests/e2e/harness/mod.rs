@@ -45,7 +45,7 @@ pub(crate) use self::http::{Call, Http, Reply, encode};
 pub(crate) use self::hvdf::{Hvdf, Launch, Output};
 pub(crate) use self::kafka::Record;
 pub(crate) use self::mongo::find_all;
-pub(crate) use self::proxy::Proxy;
+pub(crate) use self::proxy::{ConnectionFate, Proxy};
 pub(crate) use self::services::{Services, scratch_dir};
 pub(crate) use self::telegraf::{Telegraf, TelegrafOutput};
 

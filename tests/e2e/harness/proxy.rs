@@ -1,6 +1,6 @@
 //! A proxy on loopback between hvdf and one server, which fails as a network does: it goes silent, or loses a reply.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::Write;
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -27,12 +27,25 @@ struct State {
     connections: u64,
     /// Those with a lower number are black holes.
     silent_below: u64,
+    /// So are these.
+    silenced: HashSet<u64>,
     swallowed_requests: u64,
-    reply_to_lose: Option<ExchangeFilter>,
+    reply_to_lose: Option<ReplyToLose>,
     is_stopped: bool,
 }
 
-type ExchangeFilter = Box<dyn Fn(&Exchange) -> bool + Send>;
+struct ReplyToLose {
+    matches: Box<dyn Fn(&Exchange) -> bool + Send>,
+    then: ConnectionFate,
+}
+
+/// What becomes of the connection on which a reply is lost.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum ConnectionFate {
+    Closed,
+    /// For good, while all other connections work.
+    Silent,
+}
 
 struct Connection {
     link: Arc<Link>,
@@ -75,10 +88,10 @@ impl Proxy {
         state.silent_below = state.connections;
     }
 
-    /// Waits for the next exchange that `matches`, and closes its connection in place of passing the reply on.
+    /// Waits for the next exchange that `matches`, and keeps its reply from the client.
     #[track_caller]
-    pub(crate) fn lose_reply(&self, matches: impl Fn(&Exchange) -> bool + Send + 'static) {
-        self.link.state().reply_to_lose = Some(Box::new(matches));
+    pub(crate) fn lose_reply(&self, then: ConnectionFate, matches: impl Fn(&Exchange) -> bool + Send + 'static) {
+        self.link.state().reply_to_lose = Some(ReplyToLose { matches: Box::new(matches), then });
         eventually("a reply to be lost", || self.link.state().reply_to_lose.is_none().then_some(()));
     }
 }
@@ -140,23 +153,32 @@ impl Connection {
             if self.is_silent() {
                 continue;
             }
-            if self.loses(&reply) || (&self.client).write_all(&reply).is_err() {
-                break;
+            match self.fate_after(&reply) {
+                Some(ConnectionFate::Closed) => break,
+                Some(ConnectionFate::Silent) => {
+                    self.link.state().silenced.insert(self.number);
+                }
+                None => {
+                    if (&self.client).write_all(&reply).is_err() {
+                        break;
+                    }
+                }
             }
         }
         self.close();
     }
 
     fn is_silent(&self) -> bool {
-        self.number < self.link.state().silent_below
+        let state = self.link.state();
+        self.number < state.silent_below || state.silenced.contains(&self.number)
     }
 
-    /// Whether this is the reply that the test wants lost.
-    fn loses(&self, reply: &[u8]) -> bool {
+    /// `None` unless this is the reply that the test wants lost.
+    fn fate_after(&self, reply: &[u8]) -> Option<ConnectionFate> {
         let id = self.link.protocol.replied_id(reply);
-        let Some(request) = self.open_requests.lock().unwrap().remove(&id) else { return false };
+        let request = self.open_requests.lock().unwrap().remove(&id)?;
         let exchange = Exchange { request: &request, reply };
-        self.link.state().reply_to_lose.take_if(|matches| matches(&exchange)).is_some()
+        self.link.state().reply_to_lose.take_if(|wanted| (wanted.matches)(&exchange)).map(|wanted| wanted.then)
     }
 
     /// Over a silent link, neither side learns that the other has hung up.

@@ -11,6 +11,7 @@ pub mod settings;
 mod signal;
 mod suggest;
 mod telemetry;
+mod values;
 
 pub use error::{ApiError, ErrorBody, ErrorKind};
 pub use http::caller::Caller;

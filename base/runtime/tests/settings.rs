@@ -112,6 +112,37 @@ fn later_sources_win() {
 }
 
 #[test]
+fn a_later_source_changes_one_item_or_the_whole_list() {
+    let file = "
+kafka: {brokers: 'a:1,b:2', retention: 3d}
+auth: {tokens: [{token: s, access: read, feeds: [a, b]}, {token: t, access: read, feeds: c}]}
+";
+    let changes = ["kafka.brokers[1]=c:3", "kafka.retention={hours: 1}", "auth.tokens[1].access=write", "auth.tokens="];
+    let Settings { kafka, auth, .. } = load(file, &[], &changes).settings;
+    assert_eq!((&*kafka.brokers, kafka.retention), ("a:1,c:3", Duration::from_secs(3600)));
+    let tokens: Vec<_> = auth.tokens.iter().map(|entry| (&*entry.token, entry.access)).collect();
+    assert_eq!(tokens, [("s", Access::Read), ("t", Access::Write)]);
+
+    let Settings { kafka, auth, .. } = load(file, &[], &["kafka.brokers=", "auth.tokens=[]"]).settings;
+    assert_eq!((&*kafka.brokers, auth.tokens.len()), ("127.0.0.1:9092", 0));
+}
+
+#[test]
+fn a_value_of_the_wrong_form_is_never_passed_over() {
+    // Without its `$`, a variable is a map with one empty entry.
+    let file = "{http: {port: {PORT}}, kafka: {brokers: {BROKERS}, retention: {TIME}}, logging: {loggers: [debug]}}";
+    let expected = [
+        "http.port.PORT: unknown setting",
+        "kafka.brokers.BROKERS: unknown setting",
+        "kafka.retention.TIME: unknown setting",
+        "logging.loggers: must be a map",
+    ];
+    assert_faults(file, &expected);
+    let overridden = try_load("kafka: {properties: security.protocol=SSL}", &[], &["kafka.properties.linger.ms=1"]);
+    assert!(overridden.map(drop).unwrap_err().contains("kafka.properties: must be a map"));
+}
+
+#[test]
 fn variables_keep_their_value_whatever_it_holds() {
     let file = r#"
 # ${IN_A_COMMENT}

@@ -1,8 +1,10 @@
 //! A log file that is archived by date or by size, under names that follow a Logback pattern.
 //!
 //! Only files whose names the pattern could have made are ever deleted.
+//!
+//! No crate follows such patterns, which Dropwizard files have. `tracing-appender` rotates by time alone, and it,
+//! `file-rotate` and `logroller` make an archive's name from the log's own name, in the log's own folder.
 
-use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -10,14 +12,13 @@ use std::path::{Path, PathBuf};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use jiff::Timestamp;
-
-use crate::settings::logging::Rotation;
+use serde::{Deserialize, Serialize};
 
 const DEFAULT_DATE: &str = "yyyy-MM-dd";
 const DATE_FIELDS: [(&str, &str); 5] = [("yyyy", "%Y"), ("MM", "%m"), ("dd", "%d"), ("HH", "%H"), ("mm", "%M")];
 
 #[derive(Debug, Clone, PartialEq)]
-enum Part {
+enum Segment {
     Text(String),
     /// `%d{…}`: the period that the file covers, in UTC.
     Date(String),
@@ -26,76 +27,79 @@ enum Part {
 }
 
 /// The names of archives, such as `logs/hvdf-%d-%i.log.gz`.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
 pub(crate) struct Pattern {
     folder: PathBuf,
-    parts: Vec<Part>,
+    segments: Vec<Segment>,
 }
 
 impl Pattern {
-    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, String> {
         let refuse =
             || format!("must be a file name with %d, %i or both, such as logs/hvdf-%d-%i.log.gz, not {text:?}");
         let (folder, name) = text.rfind('/').map_or(("", text), |slash| text.split_at(slash + 1));
         let mut pieces = name.split('%');
-        let mut parts = vec![Part::Text(pieces.next().unwrap_or_default().into())];
+        let mut segments = vec![Segment::Text(pieces.next().unwrap_or_default().into())];
         for piece in pieces {
-            let (part, rest) = if let Some((date, rest)) = piece.strip_prefix("d{").and_then(|it| it.split_once('}')) {
-                (Part::Date(date.split(',').next().unwrap_or(date).into()), rest)
+            let (segment, rest) = if let Some((date, rest)) = piece.strip_prefix("d{").and_then(|it| it.split_once('}'))
+            {
+                (Segment::Date(date.split(',').next().unwrap_or(date).into()), rest)
             } else if let Some(rest) = piece.strip_prefix('d') {
-                (Part::Date(DEFAULT_DATE.into()), rest)
+                (Segment::Date(DEFAULT_DATE.into()), rest)
             } else {
-                (Part::Index, piece.strip_prefix('i').ok_or_else(refuse)?)
+                (Segment::Index, piece.strip_prefix('i').ok_or_else(refuse)?)
             };
-            if matches!(&part, Part::Date(date) if format_date(date, Timestamp::UNIX_EPOCH).contains(char::is_alphabetic))
+            if matches!(&segment, Segment::Date(date) if format_date(date, Timestamp::UNIX_EPOCH).contains(char::is_alphabetic))
             {
                 return Err(format!("a date may have yyyy, MM, dd, HH and mm, unlike the one in {text:?}"));
             }
-            parts.extend([part, Part::Text(rest.into())]);
+            segments.extend([segment, Segment::Text(rest.into())]);
         }
-        if parts.len() == 1 || folder.contains('%') || name.ends_with(".zip") {
+        if segments.len() == 1 || folder.contains('%') || name.ends_with(".zip") {
             return Err(refuse());
         }
-        Ok(Self { folder: folder.into(), parts })
+        Ok(Self { folder: folder.into(), segments })
     }
 
     /// `FILE.%d.%i`
     pub(crate) fn beside(file: &Path) -> Self {
         let name = format!("{}.", file.file_name().unwrap_or_default().to_string_lossy());
-        let parts = vec![Part::Text(name), Part::Date(DEFAULT_DATE.into()), Part::Text(".".into()), Part::Index];
-        Self { folder: file.parent().unwrap_or(file).into(), parts }
+        let segments =
+            vec![Segment::Text(name), Segment::Date(DEFAULT_DATE.into()), Segment::Text(".".into()), Segment::Index];
+        Self { folder: file.parent().unwrap_or(file).into(), segments }
     }
 
     pub(crate) fn is_numbered(&self) -> bool {
-        self.parts.contains(&Part::Index)
+        self.segments.contains(&Segment::Index)
     }
 
     pub(crate) fn is_dated(&self) -> bool {
-        self.parts.iter().any(|part| matches!(part, Part::Date(_)))
+        self.segments.iter().any(|segment| matches!(segment, Segment::Date(_)))
     }
 
     fn name(&self, time: Timestamp, index: u64) -> String {
-        let text = |part: &Part| match part {
-            Part::Text(text) => text.clone(),
-            Part::Date(date) => format_date(date, time),
-            Part::Index => index.to_string(),
+        let text = |segment: &Segment| match segment {
+            Segment::Text(text) => text.clone(),
+            Segment::Date(date) => format_date(date, time),
+            Segment::Index => index.to_string(),
         };
-        self.parts.iter().map(text).collect()
+        self.segments.iter().map(text).collect()
     }
 
     /// The index in a name that this pattern could have made; 0 if the pattern has none.
     fn index_in(&self, name: &str) -> Option<u64> {
         let (mut rest, mut index) = (name, 0);
-        for part in &self.parts {
-            let length = match part {
-                Part::Text(text) => rest.starts_with(text).then_some(text.len())?,
-                Part::Date(date) => {
+        for segment in &self.segments {
+            let length = match segment {
+                Segment::Text(text) => rest.starts_with(text).then_some(text.len())?,
+                Segment::Date(date) => {
                     let fits = |(ours, theirs): (u8, u8)| {
                         ours == theirs || ours.is_ascii_alphabetic() && theirs.is_ascii_digit()
                     };
                     date.bytes().zip(rest.bytes()).all(fits).then_some(date.len())?
                 }
-                Part::Index => {
+                Segment::Index => {
                     let digits = rest.bytes().take_while(u8::is_ascii_digit).count();
                     index = rest[..digits].parse().ok()?;
                     digits
@@ -121,19 +125,35 @@ impl Pattern {
     }
 }
 
-impl fmt::Display for Pattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let text = |part: &Part| match part {
-            Part::Text(text) => text.clone(),
-            Part::Date(date) => format!("%d{{{date}}}"),
-            Part::Index => "%i".into(),
+impl TryFrom<String> for Pattern {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        Self::parse(&text)
+    }
+}
+
+impl From<Pattern> for String {
+    fn from(pattern: Pattern) -> Self {
+        let text = |segment: &Segment| match segment {
+            Segment::Text(text) => text.clone(),
+            Segment::Date(date) => format!("%d{{{date}}}"),
+            Segment::Index => "%i".into(),
         };
-        self.folder.join(self.parts.iter().map(text).collect::<String>()).display().fmt(f)
+        pattern.folder.join(pattern.segments.iter().map(text).collect::<String>()).display().to_string()
     }
 }
 
 fn format_date(date: &str, time: Timestamp) -> String {
     DATE_FIELDS.iter().fold(date.to_owned(), |date, (java, c)| date.replace(java, &time.strftime(c).to_string()))
+}
+
+#[derive(Clone)]
+pub(super) struct Rotation {
+    pub(super) pattern: Pattern,
+    /// How many archives are kept; 0 is all.
+    pub(super) kept: usize,
+    pub(super) max_file_bytes: Option<usize>,
 }
 
 pub(super) struct LogFile {
@@ -153,18 +173,18 @@ impl LogFile {
     }
 
     /// Writes the line, also when archiving fails.
-    pub(super) fn append(&mut self, line: &str, now: Timestamp) -> io::Result<()> {
+    fn append(&mut self, line: &[u8], now: Timestamp) -> io::Result<()> {
         let archived = match self.rotation.clone().filter(|rotation| self.is_due(rotation, line, now)) {
             Some(rotation) => self.archive(&rotation),
             None => Ok(()),
         };
-        self.file.write_all(line.as_bytes())?;
+        self.file.write_all(line)?;
         self.size_bytes += line.len() as u64;
         self.last_write = now;
         archived
     }
 
-    fn is_due(&self, rotation: &Rotation, line: &str, now: Timestamp) -> bool {
+    fn is_due(&self, rotation: &Rotation, line: &[u8], now: Timestamp) -> bool {
         let is_full = rotation.max_file_bytes.is_some_and(|max| self.size_bytes + line.len() as u64 > max as u64);
         let period_ended = now.as_second() / 60 != self.last_write.as_second() / 60
             && rotation.pattern.name(now, 0) != rotation.pattern.name(self.last_write, 0);
@@ -186,6 +206,17 @@ impl LogFile {
         let archives = pattern.archives()?;
         let surplus = if rotation.kept == 0 { 0 } else { archives.len().saturating_sub(rotation.kept) };
         archives[..surplus].iter().try_for_each(|(_, name)| fs::remove_file(pattern.folder.join(name)))
+    }
+}
+
+/// Takes one whole line in each write.
+impl Write for LogFile {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.append(line, Timestamp::now()).map(|()| line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
     }
 }
 
@@ -232,7 +263,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let mut log = log_file(folder.path(), "old/a-%d.log.gz", None);
         for (line, time) in [("1\n", "2024-02-28T10:00Z"), ("2\n", "2024-02-28T23:59Z"), ("3\n", "2024-02-29T00:00Z")] {
-            log.append(line, time.parse().unwrap()).unwrap();
+            log.append(line.as_bytes(), time.parse().unwrap()).unwrap();
         }
         let mut archived = String::new();
         let archive = File::open(folder.path().join("old/a-2024-02-28.log.gz")).unwrap();
@@ -247,7 +278,7 @@ mod tests {
         fs::write(folder.path().join("a-notes.log"), "not an archive").unwrap();
         let mut log = log_file(folder.path(), "a-%i.log", Some(5));
         for number in 0..12 {
-            log.append(&format!("{number:03}\n"), Timestamp::now()).unwrap();
+            log.append(format!("{number:03}\n").as_bytes(), Timestamp::now()).unwrap();
         }
         assert_eq!(names(folder.path()), ["a-10.log", "a-9.log", "a-notes.log", "a.log"]);
         assert_eq!(fs::read_to_string(folder.path().join("a-10.log")).unwrap(), "010\n");

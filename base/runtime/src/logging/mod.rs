@@ -2,9 +2,11 @@
 //!
 //! Logging never blocks the service, and one event is one line, whatever text of a user's it quotes.
 
-pub(crate) mod archive;
+mod archive;
+mod line;
 mod queue;
-mod sinks;
+pub(crate) mod settings;
+mod syslog;
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -12,13 +14,16 @@ use std::sync::OnceLock;
 use anyhow::Context;
 use parking_lot::Mutex;
 use tracing::level_filters::LevelFilter;
+use tracing_appender::non_blocking::WorkerGuard;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
-use crate::settings::Logging;
 use queue::Queue;
+use settings::FormatType;
+pub use settings::Logging;
+pub(crate) use settings::parse_level;
 
 /// Logs each request, at the level `debug`.
 pub(crate) const REQUEST_LOGGER: &str = "hvdf::request";
@@ -42,26 +47,26 @@ fn targets(levels: &BTreeMap<String, LevelFilter>) -> Targets {
 
 /// Writes out what is still queued when it is dropped.
 #[must_use = "dropping it early loses the last lines at exit"]
-pub struct LogGuard(Vec<Queue>);
+pub struct LogGuard(Vec<WorkerGuard>);
 
 impl Drop for LogGuard {
     fn drop(&mut self) {
-        queue::flush(&self.0);
+        queue::flush(std::mem::take(&mut self.0));
     }
 }
 
 /// Starts the log, and sends panics to it. A process does this once.
 pub fn init(settings: &Logging) -> anyhow::Result<LogGuard> {
-    let (mut queues, mut layers) = (Vec::new(), Vec::new());
+    let mut guards = Vec::new();
+    let mut layers = Vec::new();
     for appender in &settings.appenders {
-        let queue = Queue::start(sinks::open(&appender.sink)?, appender.threshold)?;
-        let layer = fmt::layer().with_ansi(false).with_writer(queue.clone());
-        layers.push(if appender.json {
-            layer.json().flatten_event(true).with_span_list(false).boxed()
-        } else {
-            layer.boxed()
+        let (queue, guard) = Queue::start(appender)?;
+        let layer = fmt::layer().with_ansi(false).with_writer(queue);
+        layers.push(match appender.lines.format.r#type {
+            FormatType::Text => layer.boxed(),
+            FormatType::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
         });
-        queues.push(queue);
+        guards.push(guard);
     }
     let mut configured = settings.loggers.clone();
     configured.entry(ROOT_LOGGER.into()).or_insert(settings.level);
@@ -79,7 +84,7 @@ pub fn init(settings: &Logging) -> anyhow::Result<LogGuard> {
             print_panic(panic);
         }
     }));
-    Ok(LogGuard(queues))
+    Ok(LogGuard(guards))
 }
 
 /// The module path that a logger's name stands for, or why there is none.

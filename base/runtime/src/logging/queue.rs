@@ -1,140 +1,140 @@
-//! Hands lines to an appender's thread. When a disk or a pipe stalls, lines are dropped and counted.
+//! Hands lines to an appender's thread, through `tracing-appender`'s queue.
+//!
+//! A line is dropped and counted when the queue is full, or when it cannot be written.
 
 use std::io::{self, Write};
-use std::sync::mpsc::{self, SyncSender};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc;
+use std::time::Duration;
 
+use anyhow::Context;
 use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata};
+use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::fmt::MakeWriter;
 
-use super::sinks::Sink;
+use super::archive::LogFile;
+use super::line::one_line;
+use super::settings::{Appender, ConsoleSettings, Destination, Stream};
+use super::syslog::{self, Header};
 
 const MAX_QUEUED_LINES: usize = 4096;
-const MAX_LINE_BYTES: usize = 16 * 1024;
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
-enum Message {
-    Line(Level, String),
-    Flush(SyncSender<()>),
-}
-
-#[derive(Clone)]
 pub(super) struct Queue {
-    sender: SyncSender<Message>,
+    lines: NonBlocking,
     threshold: LevelFilter,
+    syslog_header: Option<Header>,
+    /// How many of the lines that found the queue full are in the metric.
+    counted_drops: AtomicUsize,
 }
 
 impl Queue {
-    pub(super) fn start(mut sink: Box<dyn Sink>, threshold: LevelFilter) -> io::Result<Self> {
-        let (sender, messages) = mpsc::sync_channel(MAX_QUEUED_LINES);
-        std::thread::Builder::new().name("log".into()).spawn(move || {
-            let mut failing = false;
-            for message in messages {
-                match message {
-                    Message::Flush(done) => drop(done),
-                    Message::Line(level, line) => {
-                        let written = sink.write_line(level, &line).inspect_err(|_| count_dropped());
-                        if let (Err(error), false) = (&written, failing) {
-                            let _ = writeln!(io::stderr(), "hvdf: cannot write to a log: {error}");
-                        }
-                        failing = written.is_err();
-                    }
-                }
-            }
-        })?;
-        Ok(Self { sender, threshold })
+    pub(super) fn start(appender: &Appender) -> anyhow::Result<(Self, WorkerGuard)> {
+        let output = Output { destination: open(&appender.destination)?, is_failing: false };
+        let builder = NonBlockingBuilder::default().buffered_lines_limit(MAX_QUEUED_LINES).lossy(true);
+        let (lines, guard) = builder.thread_name("log").finish(output);
+        let syslog_header = match &appender.destination {
+            Destination::Syslog(settings) => Some(Header::new(settings)),
+            _ => None,
+        };
+        Ok((Self { lines, threshold: appender.lines.threshold, syslog_header, counted_drops: 0.into() }, guard))
+    }
+
+    fn push(&self, level: Level, mut line: String) -> io::Result<()> {
+        if let Some(header) = &self.syslog_header {
+            line = header.message(level, &line);
+        }
+        self.lines.clone().write_all(line.as_bytes())?;
+        let drops = self.lines.error_counter().dropped_lines();
+        let counted = self.counted_drops.fetch_max(drops, Ordering::Relaxed);
+        if drops > counted {
+            count_dropped(drops - counted);
+        }
+        Ok(())
     }
 }
 
-fn count_dropped() {
-    metrics::counter!("hvdf_log_dropped_lines_total").increment(1);
+fn open(destination: &Destination) -> anyhow::Result<Box<dyn Write + Send>> {
+    Ok(match destination {
+        Destination::Console(ConsoleSettings { target: Stream::Stdout }) => Box::new(io::stdout()),
+        Destination::Console(ConsoleSettings { target: Stream::Stderr }) => Box::new(io::stderr()),
+        Destination::File(file) => {
+            let path = &file.current_log_filename;
+            let failure = || format!("logging.appenders: cannot write to {}", path.display());
+            Box::new(LogFile::open(path, file.rotation()).with_context(failure)?)
+        }
+        Destination::Syslog(server) => {
+            let failure =
+                || format!("logging.appenders: cannot reach the syslog server {}:{}", server.host, server.port);
+            Box::new(syslog::Socket::open(server).with_context(failure)?)
+        }
+    })
+}
+
+fn count_dropped(lines: usize) {
+    metrics::counter!("hvdf_log_dropped_lines_total").increment(lines as u64);
 }
 
 /// Waits, for a moment at most, until what is queued has been written.
-pub(super) fn flush(queues: &[Queue]) {
-    let deadline = Instant::now() + FLUSH_TIMEOUT;
-    let (done, all_done) = mpsc::sync_channel(0);
-    for queue in queues {
-        while queue.sender.try_send(Message::Flush(done.clone())).is_err() && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(5));
+pub(super) fn flush(guards: Vec<WorkerGuard>) {
+    // On a thread, since a guard whose queue is stuck prints to standard output, which may be what is stuck.
+    let (done, is_done) = mpsc::channel::<()>();
+    let _ = std::thread::Builder::new().spawn(move || drop((guards, done)));
+    let _ = is_done.recv_timeout(FLUSH_TIMEOUT);
+}
+
+/// Reports the failed writes that the queue's thread would pass over in silence.
+struct Output {
+    destination: Box<dyn Write + Send>,
+    is_failing: bool,
+}
+
+impl Write for Output {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let written = self.destination.write_all(line);
+        if let Err(error) = &written {
+            count_dropped(1);
+            if !self.is_failing {
+                let _ = writeln!(io::stderr(), "hvdf: cannot write to a log: {error}");
+            }
         }
+        self.is_failing = written.is_err();
+        Ok(line.len())
     }
-    drop(done);
-    let _ = all_done.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.destination.flush()
+    }
 }
 
 /// Takes one event, which the formatter writes in one call.
-pub(super) struct EventWriter<'a>(&'a Queue, Level);
+pub(super) struct EventWriter<'a> {
+    queue: &'a Queue,
+    level: Level,
+}
 
 impl<'a> MakeWriter<'a> for Queue {
     type Writer = EventWriter<'a>;
 
     fn make_writer(&'a self) -> EventWriter<'a> {
-        EventWriter(self, Level::INFO)
+        EventWriter { queue: self, level: Level::INFO }
     }
 
     fn make_writer_for(&'a self, event: &Metadata<'_>) -> EventWriter<'a> {
-        EventWriter(self, *event.level())
+        EventWriter { queue: self, level: *event.level() }
     }
 }
 
 impl Write for EventWriter<'_> {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
-        let Self(queue, level) = *self;
-        if level <= queue.threshold && queue.sender.try_send(Message::Line(level, one_line(event))).is_err() {
-            count_dropped();
+        if self.level <= self.queue.threshold {
+            self.queue.push(self.level, one_line(event))?;
         }
         Ok(event.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-/// The event with its control characters escaped, in a way that JSON allows too, and cut to a bound.
-fn one_line(event: &[u8]) -> String {
-    let event = String::from_utf8_lossy(event);
-    let mut line = String::with_capacity(event.len().min(MAX_LINE_BYTES) + 1);
-    for character in event.trim_end_matches('\n').chars() {
-        match character {
-            _ if line.len() >= MAX_LINE_BYTES => return cut(&event, line),
-            '\n' => line.push_str("\\n"),
-            _ if character.is_control() => line.push_str(&format!("\\u{:04x}", u32::from(character))),
-            _ => line.push(character),
-        }
-    }
-    line + "\n"
-}
-
-/// Ends a line that is too long. A JSON event has to stay JSON, so there the values are cut instead.
-fn cut(event: &str, start: String) -> String {
-    const MAX_VALUE_BYTES: usize = 2048;
-    let Ok(serde_json::Value::Object(mut fields)) = serde_json::from_str(event) else { return start + "…\n" };
-    for value in fields.values_mut() {
-        let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        if text.len() > MAX_VALUE_BYTES {
-            *value = format!("{}…", &text[..text.floor_char_boundary(MAX_VALUE_BYTES)]).into();
-        }
-    }
-    format!("{}\n", serde_json::Value::Object(fields))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_event_cannot_forge_another_line() {
-        assert_eq!(one_line(b"channel a\nINFO b\r\x1b[2J\n"), "channel a\\nINFO b\\u000d\\u001b[2J\n");
-    }
-
-    #[test]
-    fn a_long_json_event_stays_json() {
-        let event = serde_json::json!({"message": "é".repeat(MAX_LINE_BYTES), "level": "WARN"}).to_string();
-        let line = one_line(event.as_bytes());
-        assert!(line.len() < MAX_LINE_BYTES);
-        assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["level"], "WARN");
     }
 }

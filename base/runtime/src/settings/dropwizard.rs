@@ -2,8 +2,9 @@
 //!
 //! A key that only tunes the JVM or Jetty gets a warning. One that asks for encryption is never passed over.
 
+use super::model::{Http, parse_root_path};
 use super::reader::Reader;
-use super::{Http, units};
+use crate::values::{Between, parse_choice, parse_flag};
 
 const ALIASES: [(&str, &str); 8] = [
     ("http.bindhost", "http.host"),
@@ -73,11 +74,11 @@ pub(super) fn without_effect(key: &str) -> Option<&'static str> {
 
 /// Reads the keys of `server` that have no name of ours, once `http` is known.
 pub(super) fn read_server(reader: &mut Reader, http: &mut Http) {
-    if reader.get("server.type", |text| units::choice(text, &[("default", false), ("simple", true)])) == Some(true) {
+    if reader.get("server.type", |text| parse_choice(text, &[("default", false), ("simple", true)])) == Some(true) {
         reader.warn("server.type", "the admin routes stay on a port of their own, http.admin_port");
     }
-    if let Some(context) = reader.get("server.applicationContextPath", super::sections::root_path) {
-        http.root_path = super::sections::root_path(&format!("{context}{}", http.root_path)).unwrap_or(context);
+    if let Some(context) = reader.get("server.applicationContextPath", parse_root_path) {
+        http.root_path = parse_root_path(&format!("{context}{}", http.root_path)).unwrap_or(context);
     }
     let connectors = [
         ("server.connector.type", "http.tls", &http.tls),
@@ -86,12 +87,24 @@ pub(super) fn read_server(reader: &mut Reader, http: &mut Http) {
     ];
     let kinds = [("http", false), ("h2c", false), ("https", true), ("h2", true)];
     for (path, tls_path, tls) in connectors {
-        if reader.get(path, |text| units::choice(text, &kinds)) == Some(true) && tls.is_none() {
+        if reader.get(path, |text| parse_choice(text, &kinds)) == Some(true) && tls.is_none() {
             reader.fault(path, needs_pem_files(tls_path));
         }
     }
     if reader.has("http.ssl") && http.tls.is_none() {
         reader.fault("http.ssl", needs_pem_files("http.tls"));
+    }
+}
+
+/// Reads the keys of the original's services that choose nothing here.
+pub(super) fn read_services(reader: &mut Reader) {
+    for (service, model) in [("channel_service", "DefaultChannelService"), ("async_service", "DefaultAsyncService")] {
+        let parse_class = |class: &str| parse_choice(class.rsplit('.').next().unwrap_or(class), &[(model, ())]);
+        reader.get(&format!("services.{service}.model"), parse_class);
+    }
+    let time_slice = "services.channel_service.collection_time_slice";
+    if reader.get(time_slice, Between::<0, { usize::MAX }>::parse_number::<usize>).is_some() {
+        reader.warn(time_slice, "has no effect; a channel's time_slicing sets its slices");
     }
 }
 
@@ -103,10 +116,10 @@ fn needs_pem_files(tls_path: &str) -> String {
 pub(super) fn wants_request_log(reader: &mut Reader) -> bool {
     let switched_on = |reader: &mut Reader, kind: &str| {
         let section = format!("http.requestLog.{kind}");
-        reader.has(&section) && reader.get(&format!("{section}.enabled"), units::flag).unwrap_or(kind == "console")
+        reader.has(&section) && reader.get(&format!("{section}.enabled"), parse_flag).unwrap_or(kind == "console")
     };
     let old = ["console", "file", "syslog"].into_iter().any(|kind| switched_on(reader, kind));
-    let new = reader.items("server.requestLog.appenders").is_some_and(|appenders| !appenders.is_empty());
+    let new = !reader.items("server.requestLog.appenders").is_empty();
     for (path, wanted) in [("http.requestLog", old), ("server.requestLog", new)] {
         reader.skip(path);
         if wanted {

@@ -1,12 +1,14 @@
-//! The `kafka` settings. No property that gets through can lose a sample or store it twice.
+//! Checks Kafka's brokers and properties. No property that gets through can lose a sample or store it twice.
 
 use std::collections::BTreeMap;
 
 use rdkafka::ClientConfig;
 use rdkafka::error::KafkaError;
+use serde::Deserializer;
 
-use super::reader::Reader;
-use super::{Kafka, secrets, units};
+use crate::values;
+
+pub(super) const DEFAULT_BROKERS: &str = "127.0.0.1:9092";
 
 /// Properties that the delivery guarantee rests on.
 struct Fixed {
@@ -41,30 +43,23 @@ const FIXED: [Fixed; 12] = [
     Fixed { names: &["topic.blacklist"], values: &[], otherwise: "writers would pass over acknowledged samples" },
 ];
 
-pub(super) fn read(reader: &mut Reader, kafka: &mut Kafka) {
-    let brokers = reader.list("kafka.brokers", broker);
-    if !brokers.is_empty() {
-        kafka.brokers = brokers.join(",");
-    }
-    reader.show("kafka.brokers", &kafka.brokers);
-    reader.set("kafka.topic_prefix", &mut kafka.topic_prefix, |text| units::plain_name(text, "._-", 63));
-    reader.number("kafka.partitions", &mut kafka.partitions, 1..=1024);
-    reader.set("kafka.replication", &mut kafka.replication, |text| units::number(text, &(1..=32_767)).map(Some));
-    reader.duration("kafka.retention", &mut kafka.retention);
+pub(super) fn brokers<'de, D: Deserializer<'de>>(value: D) -> Result<String, D::Error> {
+    let brokers = values::list(value, broker)?;
+    Ok(if brokers.is_empty() { DEFAULT_BROKERS.into() } else { brokers.join(",") })
+}
 
-    for name in reader.names("kafka.properties") {
-        let value = reader.get(&format!("kafka.properties.{name}"), |value| property(&name, value));
-        kafka.properties.extend(value.flatten().map(|value| (name, value)));
-    }
-    let shown = kafka.properties.iter().map(|(name, value)| (name, secrets::hide_property(name, value)));
-    reader.show("kafka.properties", shown.collect::<BTreeMap<_, _>>());
-    reader.set("kafka.oauth_token_file", &mut kafka.oauth_token_file, |text| units::path(text).map(Some));
+pub(super) fn properties<'de, D: Deserializer<'de>>(value: D) -> Result<BTreeMap<String, String>, D::Error> {
+    let properties = values::parsed_entries(value, |name, text| {
+        let name = name.ok_or("must be a map of names and values")?;
+        Ok(property(name, text)?.map(|value| (name.to_owned(), value)))
+    })?;
+    Ok(properties.into_iter().flatten().collect())
 }
 
 /// A broker as librdkafka takes it: `host`, `host:port` or `PROTOCOL://host:port`.
 fn broker(text: &str) -> Result<String, String> {
     let address = text.split_once("://").map_or(text, |(_, address)| address);
-    units::host_and_port(address).or_else(|fault| units::host(address).map_err(|_| fault))?;
+    values::parse_host_and_port(address).or_else(|fault| values::parse_host(address).map_err(|_| fault))?;
     Ok(text.trim().to_owned())
 }
 

@@ -1,236 +1,229 @@
-//! Merges the sources of settings into one flat map, and remembers where each value came from.
+//! Merges the sources of settings with figment, which also remembers where each value came from.
 //!
-//! All spellings of a setting get one key before the merge, so `HVDF_HTTP__ADMIN_PORT` overrides a file's
-//! `adminPort`. A list replaces an earlier one whole; `list[0].field` changes one item.
+//! All spellings of a path get one key before the merge, so `HVDF_HTTP__ADMIN_PORT` overrides a file's `adminPort`.
+//! A list is merged as a map from indexes to items, so that `list[0].field` can change one item.
 
-use std::collections::{BTreeMap, HashSet};
-use std::io::Read;
-use std::path::Path;
+use std::collections::HashMap;
 
 use figment::value::{Dict, Empty, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
-use super::tree::Tree;
+use super::tree::{Tree, with_merged_anchors};
 use super::variables::Variables;
-use super::{Sources, dropwizard};
+use super::{Sources, dropwizard, file};
+use crate::duration;
+use crate::values::split_list;
 
 pub(super) const ENVIRONMENT_PREFIX: &str = "HVDF_";
-const MAX_FILE_BYTES: u64 = 4 * 1024 * 1024;
+const KAFKA_PROPERTIES: &str = "kafka.properties.";
+const LOGGERS: &str = "logging.loggers.";
+/// More than any setting has. It bounds the recursion over the merged tree.
+const MAX_LEVELS: usize = 32;
 
-/// What stands at one path.
-#[derive(Debug, Clone, PartialEq)]
-pub(super) enum Leaf {
-    /// Nothing, or empty text: the default applies.
-    Unset,
-    Text(String),
-    /// A list, whose items have keys of their own.
-    List,
+/// What all sources give together: maps and text, and empty values that ask for the default.
+pub(super) struct Merged {
+    figment: Figment,
+    pub(super) root: Value,
 }
 
-/// A value, and its path and source as the user wrote them.
-#[derive(Debug, Clone)]
-pub(super) struct Given {
-    pub(super) place: String,
-    pub(super) leaf: Leaf,
-}
-
-struct Entry {
-    key: String,
-    given: Given,
-}
-
-impl Provider for Entry {
-    fn metadata(&self) -> Metadata {
-        Metadata::named(self.given.place.clone())
-    }
-
-    fn data(&self) -> figment::Result<Map<Profile, Dict>> {
-        let value = match &self.given.leaf {
-            Leaf::Unset => Value::from(Empty::None),
-            Leaf::Text(text) => Value::from(text.as_str()),
-            Leaf::List => Value::from(Vec::<Value>::new()),
-        };
-        Ok(Profile::Default.collect(Dict::from([(self.key.clone(), value)])))
-    }
-}
-
-/// The values by key, and the faults of the sources themselves.
-pub(super) fn merge(sources: &Sources) -> (BTreeMap<String, Given>, Vec<String>) {
-    let mut layers = Layers::default();
-    for (path, value) in &sources.defaults {
-        layers.assign(path, value, "");
-    }
-    if let Some(file) = &sources.file
-        && let Err(fault) = layers.add_file(file, &sources.environment)
-    {
-        layers.faults.push(format!("{}: {fault}", file.display()));
-    }
-    // Every setting is inside a section. Names without `__` are others': Kubernetes makes HVDF_PORT and the like.
-    for (name, value) in &sources.environment {
-        if let Some(path) = name.strip_prefix(ENVIRONMENT_PREFIX).filter(|path| path.contains("__")) {
-            layers.assign(&path.to_lowercase().replace("__", "."), value, &format!(" (from {name})"));
+impl Merged {
+    /// Merges the sources, and lists their own faults.
+    pub(super) fn new(sources: &Sources) -> (Self, Vec<String>) {
+        let mut layers = Layers::default();
+        for (path, value) in &sources.defaults {
+            layers.assign(path, value, "");
         }
+        if let Some(path) = &sources.file {
+            match file::read(path, &sources.environment) {
+                Ok((tree, variables)) => layers.add(&mut Source { variables, ..Source::default() }, "", tree),
+                Err(fault) => layers.faults.push(format!("{}: {fault}", path.display())),
+            }
+        }
+        // Every setting is inside a section. Names without `__` are others': Kubernetes makes HVDF_PORT and the like.
+        for (name, value) in &sources.environment {
+            if let Some(path) = name.strip_prefix(ENVIRONMENT_PREFIX).filter(|path| path.contains("__")) {
+                layers.assign(&path.to_lowercase().replace("__", "."), value, &format!(" (from {name})"));
+            }
+        }
+        for (path, value) in &sources.overrides {
+            layers.assign(path.trim(), value, " (from --set)");
+        }
+        let root = layers.figment.find_value("").unwrap_or_else(|_| Dict::new().into());
+        let merged = Self { figment: layers.figment, root };
+        // Text in place of a section is a mistake, and must not vanish because a later source gives a setting there.
+        for (key, place) in layers.texts {
+            let mut names = merged.find(&key).and_then(Value::as_dict).into_iter().flat_map(Dict::keys);
+            if names.any(|name| !is_index_or_unit(name)) && dropwizard::without_effect(&key).is_none() {
+                layers.faults.push(format!("{place}: must be a map of settings"));
+            }
+        }
+        (merged, layers.faults)
     }
-    for (path, value) in &sources.overrides {
-        layers.assign(path.trim(), value, " (from --set)");
+
+    pub(super) fn find(&self, path: &str) -> Option<&Value> {
+        names_in(&key_of(path)).into_iter().try_fold(&self.root, |value, name| value.as_dict()?.get(name))
     }
-    let figment = layers.entries.into_iter().fold(Figment::new(), Figment::merge);
-    let merged = figment.data().ok().and_then(|mut profiles| profiles.remove(&Profile::Default)).unwrap_or_default();
-    let given = merged.into_iter().map(|(key, value)| {
-        let place = figment.get_metadata(value.tag()).map_or_else(|| key.clone(), |source| source.name.to_string());
-        let leaf = match value {
-            Value::String(_, text) => Leaf::Text(text),
-            Value::Array(..) => Leaf::List,
-            _ => Leaf::Unset,
-        };
-        (key, Given { place, leaf })
-    });
-    (given.collect(), layers.faults)
+
+    /// A path as the user wrote it, and its source.
+    pub(super) fn place(&self, path: &str) -> String {
+        let value = self.find(path).filter(|value| value.as_dict().is_none() || is_list(value));
+        let metadata = value.and_then(|value| self.figment.get_metadata(value.tag()));
+        metadata.map_or_else(|| path.to_owned(), |metadata| metadata.name.to_string())
+    }
+}
+
+/// Whether a value is or holds text or a list.
+pub(super) fn is_set(value: &Value) -> bool {
+    match value {
+        Value::Empty(..) => false,
+        Value::Dict(_, entries) => is_list(value) || entries.values().any(is_set),
+        _ => true,
+    }
+}
+
+pub(super) fn is_list(value: &Value) -> bool {
+    value.as_dict().is_some_and(|entries| entries.keys().all(|name| name.parse::<usize>().is_ok()))
+}
+
+/// Whether a key is inside a setting's value: an item of a list, a unit of a time, or a Kafka property.
+pub(super) fn is_entry(key: &str) -> bool {
+    key.starts_with(KAFKA_PROPERTIES) || key.rsplit('.').next().is_some_and(is_index_or_unit)
+}
+
+fn is_index_or_unit(name: &str) -> bool {
+    name.parse::<usize>().is_ok() || duration::parse(&format!("1 {name}")).is_some()
+}
+
+pub(super) fn join(path: &str, name: &str) -> String {
+    if path.is_empty() { name.to_owned() } else { format!("{path}.{name}") }
 }
 
 /// The key of a path. Letter case, `_` and `-` make no difference, except in the names that users choose.
 pub(super) fn key_of(path: &str) -> String {
     let lower = path.to_lowercase();
-    if let Some(property) = lower.strip_prefix("kafka.properties.") {
-        return format!("kafka.properties.{}", property.replace('_', ".").replace("log.level", "log_level"));
+    if let Some(property) = lower.strip_prefix(KAFKA_PROPERTIES) {
+        return format!("{KAFKA_PROPERTIES}{}", property.replace('_', ".").replace("log.level", "log_level"));
     }
-    if lower.starts_with("logging.loggers.") {
+    if lower.starts_with(LOGGERS) {
         return lower;
     }
     dropwizard::our_key(lower.replace(['_', '-', ']'], "").replace('[', "."))
 }
 
+/// The levels of a key. The name of a Kafka property or a logger is one level, though it has dots.
+fn names_in(key: &str) -> Vec<&str> {
+    let has_free_name = key.starts_with(KAFKA_PROPERTIES) || key.starts_with(LOGGERS);
+    key.splitn(if has_free_name { 3 } else { MAX_LEVELS }, '.').collect()
+}
+
+/// One value. Each is a provider of its own, so that its metadata can be the path as it was written.
+struct Entry<'a> {
+    key: &'a str,
+    place: &'a str,
+    value: Value,
+}
+
+impl Provider for Entry<'_> {
+    fn metadata(&self) -> Metadata {
+        Metadata::named(self.place.to_owned())
+    }
+
+    fn data(&self) -> figment::Result<Map<Profile, Dict>> {
+        let nest = |inner: Value, name: &str| Dict::from([(name.to_owned(), inner)]).into();
+        let nested = names_in(self.key).into_iter().rfold(self.value.clone(), nest);
+        Ok(Profile::Default.collect(nested.into_dict().unwrap_or_default()))
+    }
+}
+
 /// One source while it is being added.
 #[derive(Default)]
-struct Layer<'a> {
+struct Source<'a> {
     origin: &'a str,
     variables: Variables,
-    keys: HashSet<String>,
+    /// Where it has given each key.
+    places: HashMap<String, String>,
 }
 
 #[derive(Default)]
 struct Layers {
-    entries: Vec<Entry>,
+    figment: Figment,
+    /// The key and the place of each text that was given.
+    texts: Vec<(String, String)>,
     faults: Vec<String>,
 }
 
 impl Layers {
-    fn assign(&mut self, path: &str, value: &str, origin: &str) {
-        self.add(&mut Layer { origin, ..Layer::default() }, path, Tree::Text(value.to_owned()));
+    /// Adds a variable or a `--set`.
+    fn assign(&mut self, path: &str, text: &str, origin: &str) {
+        self.split_text_list(&key_of(path));
+        self.add(&mut Source { origin, ..Source::default() }, path, Tree::Text(text.to_owned()));
     }
 
-    fn add_file(&mut self, file: &Path, environment: &BTreeMap<String, String>) -> Result<(), String> {
-        let mut bytes = Vec::new();
-        let read = std::fs::File::open(file).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-        if read.map_err(|error| format!("cannot be read: {error}"))? as u64 > MAX_FILE_BYTES {
-            return Err(format!("is larger than a settings file may be, {MAX_FILE_BYTES} bytes"));
+    /// Where `key` is an item of a list that was written as `a,b`, makes items of that text, so that the others stay.
+    fn split_text_list(&mut self, key: &str) {
+        let Some((list, _)) = key.rsplit_once('.').filter(|(_, index)| index.parse::<usize>().is_ok()) else { return };
+        let Ok(Value::String(tag, text)) = self.figment.find_value(list) else { return };
+        let place = self.figment.get_metadata(tag).map(|metadata| metadata.name.to_string()).unwrap_or_default();
+        for (index, item) in split_list(&text).enumerate() {
+            self.merge(&format!("{list}.{index}"), &place, item);
         }
-        let text = hvdf_formats::text::decode(&bytes).map_err(|fault| fault.to_string())?;
-        let (masked, variables) = Variables::mask(&tidy(&text), environment);
-        match Tree::parse(&masked).map_err(|error| explain(&error, &masked))? {
-            Tree::Null => {}
-            tree @ Tree::Map(_) => self.add(&mut Layer { variables, ..Layer::default() }, "", tree),
-            _ => return Err("must be YAML or JSON with sections such as http and mongodb at its top".into()),
-        }
-        Ok(())
     }
 
-    fn add(&mut self, layer: &mut Layer<'_>, path: &str, tree: Tree) {
-        match tree {
-            Tree::Null => self.push(layer, path, Leaf::Unset),
-            Tree::Map(entries) if entries.is_empty() && !path.is_empty() => self.push(layer, path, Leaf::Unset),
-            Tree::Map(entries) => {
+    fn add(&mut self, source: &mut Source<'_>, path: &str, tree: Tree) {
+        let (key, place) = (key_of(path), format!("{path}{}", source.origin));
+        let text = match tree {
+            Tree::Map(entries) if !entries.is_empty() => {
                 for (name, value) in with_merged_anchors(entries) {
-                    let name = self.fill(layer, path, &name);
-                    self.add(layer, &if path.is_empty() { name } else { format!("{path}.{name}") }, value);
+                    let name = self.fill(source, path, &name);
+                    self.add(source, &join(path, &name), value);
                 }
+                return;
             }
             Tree::List(items) => {
-                self.push(layer, path, Leaf::List);
+                self.refuse_repeat(source, &key, &place);
+                // The first merge drops an earlier list. The last gives this one its place, and stands if it is empty.
+                self.merge(&key, &place, Empty::None);
                 for (index, item) in items.into_iter().enumerate() {
-                    self.add(layer, &format!("{path}[{index}]"), item);
+                    self.add(source, &format!("{path}[{index}]"), item);
                 }
+                return self.merge(&key, &place, Dict::new());
             }
-            Tree::Text(text) => {
-                let text = self.fill(layer, path, &text);
-                match Tree::parse_inline(&text).filter(|_| !is_free_text(&key_of(path))) {
-                    Some(tree) => self.add(layer, path, tree),
-                    None => self.push(layer, path, if text.is_empty() { Leaf::Unset } else { Leaf::Text(text) }),
-                }
-            }
+            Tree::Text(text) => self.fill(source, path, &text),
+            Tree::Null | Tree::Map(_) if path.is_empty() => return,
+            Tree::Null | Tree::Map(_) => String::new(),
+        };
+        if let Some(inline) = Tree::parse_inline(&text).filter(|_| !is_free_text(&key)) {
+            return self.add(source, path, inline);
+        }
+        self.refuse_repeat(source, &key, &place);
+        // An empty value undoes earlier text. It leaves a section or a list alone, so it cannot drop the tokens.
+        if !text.is_empty() {
+            self.merge(&key, &place, text);
+            self.texts.push((key, place));
+        } else if !matches!(self.figment.find_value(&key), Ok(Value::Dict(_, entries)) if !entries.is_empty()) {
+            self.merge(&key, &place, Empty::None);
         }
     }
 
-    fn fill(&mut self, layer: &Layer<'_>, path: &str, text: &str) -> String {
-        layer.variables.fill(text).unwrap_or_else(|fault| {
+    fn merge(&mut self, key: &str, place: &str, value: impl Into<Value>) {
+        self.figment = std::mem::take(&mut self.figment).merge(Entry { key, place, value: value.into() });
+    }
+
+    fn fill(&mut self, source: &Source<'_>, path: &str, text: &str) -> String {
+        source.variables.fill(text).unwrap_or_else(|fault| {
             self.faults.push(format!("{path}: {fault}"));
             String::new()
         })
     }
 
-    fn push(&mut self, layer: &mut Layer<'_>, path: &str, leaf: Leaf) {
-        let (key, place) = (key_of(path), format!("{path}{}", layer.origin));
-        if !layer.keys.insert(key.clone()) {
-            let first = self.entries.iter().rfind(|entry| entry.key == key).map(|entry| entry.given.place.as_str());
-            self.faults.push(format!("{place}: is given twice, first as {}", first.unwrap_or(path)));
+    fn refuse_repeat(&mut self, source: &mut Source<'_>, key: &str, place: &str) {
+        if let Some(first) = source.places.insert(key.to_owned(), place.to_owned()) {
+            self.faults.push(format!("{place}: is given twice, first as {first}"));
         }
-        if leaf != Leaf::Unset {
-            let inside = format!("{key}.");
-            let is_item = |key: &str| key.strip_prefix(&inside).is_some_and(|rest| rest.starts_with(char::is_numeric));
-            self.entries.retain(|entry| !is_item(&entry.key));
-        }
-        self.entries.push(Entry { key, given: Given { place, leaf } });
     }
 }
 
 /// Settings whose text may start with a bracket: secrets, IPv6 addresses and log patterns.
 fn is_free_text(key: &str) -> bool {
-    key.starts_with("kafka.properties.")
-        || ["token", "host", "signature", "format"].iter().any(|end| key.ends_with(end))
-}
-
-/// Resolves YAML's `<<: *anchor`, where a map's own keys win.
-fn with_merged_anchors(entries: Vec<(String, Tree)>) -> Vec<(String, Tree)> {
-    let (anchors, mut own): (Vec<_>, Vec<_>) =
-        entries.into_iter().partition(|(name, value)| name == "<<" && matches!(value, Tree::Map(_)));
-    for (_, anchor) in anchors {
-        let Tree::Map(inherited) = anchor else { continue };
-        for (name, value) in with_merged_anchors(inherited) {
-            if own.iter().all(|(taken, _)| *taken != name) {
-                own.push((name, value));
-            }
-        }
-    }
-    own
-}
-
-/// Takes out what pasting from a web page brings along, and the comment lines of JSON. Lines keep their numbers.
-fn tidy(text: &str) -> String {
-    const NO_BREAK_SPACE: char = '\u{a0}';
-    let is_fence = |line: &str| line.starts_with("```");
-    let is_comment = |line: &str| line.trim_start().starts_with("//");
-    // In YAML such a line may be part of a key in PEM form.
-    let first = text.lines().find(|line| !line.trim().is_empty() && !is_fence(line) && !is_comment(line));
-    let is_json = first.is_some_and(|line| line.trim_start().starts_with('{'));
-    let tidy_line = |line: &str| {
-        if is_fence(line) || is_json && is_comment(line) {
-            return "\n".to_owned();
-        }
-        let content = line.trim_start_matches([' ', NO_BREAK_SPACE, '-']);
-        let indent = line[..line.len() - content.len()].replace(NO_BREAK_SPACE, " ");
-        indent + &content.replace(":\u{a0}", ": ")
-    };
-    text.split_inclusive('\n').map(tidy_line).collect()
-}
-
-/// The parser's message, with the cause where it is one of the usual two.
-fn explain(error: &serde_yaml::Error, text: &str) -> String {
-    let line = error.location().and_then(|at| text.lines().nth(at.line().saturating_sub(1))).unwrap_or_default();
-    if line.trim_start_matches(' ').starts_with('\t') {
-        format!("{error}; indent YAML with spaces, not tabs")
-    } else if line.contains('*') {
-        format!("{error}; a * needs quotes, as in [\"*\"]")
-    } else {
-        error.to_string()
-    }
+    key.starts_with(KAFKA_PROPERTIES) || ["token", "host", "signature", "format"].iter().any(|end| key.ends_with(end))
 }

@@ -2,28 +2,32 @@
 //!
 //! Loading gives either settings that are valid as a whole, or every fault with its path.
 
+// In the order of the work: `file`, `variables` and `tree` parse, `layers` merges, `reader` deserializes into `model`,
+// and `rules` checks across settings.
+mod address;
 mod dropwizard;
+mod file;
 mod kafka;
 mod layers;
 pub(crate) mod logging;
 mod model;
+mod mongo;
 mod reader;
+mod rules;
 mod secrets;
-mod sections;
-mod stores;
 mod tree;
-mod units;
 mod variables;
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
 
-pub use logging::Logging;
-pub use model::*;
-pub use stores::MongoAddress;
+pub use address::MongoAddress;
 #[doc(hidden)]
-pub use stores::StoreAddress;
+pub use address::StoreAddress;
+pub use model::*;
+
+pub use crate::logging::Logging;
 
 /// The services that a process runs, which decide its default ports and its default `ingest.ack`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -95,26 +99,15 @@ pub struct SettingsError {
 impl Settings {
     /// Reads and validates the settings of a process in `role`.
     pub fn load(role: Role, sources: &Sources) -> Result<Loaded, SettingsError> {
-        let mut settings = Self::default();
-        match role {
-            Role::Ingest => {}
-            Role::Writer => settings.http.admin_port = 0,
-            Role::Query => (settings.http.port, settings.http.admin_port) = (8082, 8083),
-            Role::Server => settings.ingest.ack = Ack::Stored,
-        }
-        let (given, faults) = layers::merge(sources);
-        let mut reader = reader::Reader::new(given, faults);
-        sections::read(&mut reader, &mut settings);
-        let http = &settings.http;
-        if role != Role::Writer && http.port != 0 && http.port == http.admin_port && http.admin_host.is_none() {
-            reader.fault("http.admin_port", format!("must differ from http.port, which is {} too", http.port));
-        }
+        let (merged, faults) = layers::Merged::new(sources);
+        let mut reader = reader::Reader::new(merged, faults);
+        let settings = rules::read(&mut reader, role);
         reader.report_unknown();
         reader.report_near_misses(&sources.environment);
         if !reader.faults.is_empty() {
             return Err(SettingsError { faults: reader.faults });
         }
-        let shown = serde_yaml::to_string(&reader.shown).unwrap_or_default();
+        let shown = yaml_serde::to_string(&settings).unwrap_or_default();
         Ok(Loaded { settings, warnings: reader.warnings, shown })
     }
 }

@@ -17,10 +17,10 @@ pub(super) enum Tree {
 
 impl Tree {
     /// The parser gives a value's spelling only to a caller who asks for text. So a first pass learns where the
-    /// values are, and a second one asks.
-    pub(super) fn parse(yaml: &str) -> Result<Self, serde_yaml::Error> {
-        let shape = Pass { shape: None }.deserialize(serde_yaml::Deserializer::from_str(yaml))?;
-        Pass { shape: Some(&shape) }.deserialize(serde_yaml::Deserializer::from_str(yaml))
+    /// values are (the outline), and a second one asks.
+    pub(super) fn parse(yaml: &str) -> Result<Self, yaml_serde::Error> {
+        let outline = Pass { outline: None }.deserialize(yaml_serde::Deserializer::from_str(yaml))?;
+        Pass { outline: Some(&outline) }.deserialize(yaml_serde::Deserializer::from_str(yaml))
     }
 
     /// A list or a map on one line: as JSON or YAML write it, or as figment does (`{a="b"}`).
@@ -49,17 +49,17 @@ impl Tree {
 
 #[derive(Clone, Copy)]
 struct Pass<'a> {
-    shape: Option<&'a Tree>,
+    outline: Option<&'a Tree>,
 }
 
 impl Pass<'_> {
     fn child(self, index: usize) -> Self {
-        let shape = match self.shape {
+        let outline = match self.outline {
             Some(Tree::List(items)) => items.get(index),
             Some(Tree::Map(entries)) => entries.get(index).map(|(_, value)| value),
             _ => None,
         };
-        Self { shape }
+        Self { outline }
     }
 }
 
@@ -67,7 +67,7 @@ impl<'de> DeserializeSeed<'de> for Pass<'_> {
     type Value = Tree;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Tree, D::Error> {
-        match self.shape {
+        match self.outline {
             Some(Tree::Text(_)) => String::deserialize(deserializer).map(Tree::Text),
             _ => deserializer.deserialize_any(self),
         }
@@ -115,4 +115,19 @@ impl<'de> Visitor<'de> for Pass<'_> {
         }
         Ok(Tree::Map(entries))
     }
+}
+
+/// Resolves YAML's `<<: *anchor`, where a map's own keys win.
+pub(super) fn with_merged_anchors(entries: Vec<(String, Tree)>) -> Vec<(String, Tree)> {
+    let (anchors, mut own): (Vec<_>, Vec<_>) =
+        entries.into_iter().partition(|(name, value)| name == "<<" && matches!(value, Tree::Map(_)));
+    for (_, anchor) in anchors {
+        let Tree::Map(inherited) = anchor else { continue };
+        for (name, value) in with_merged_anchors(inherited) {
+            if own.iter().all(|(taken, _)| *taken != name) {
+                own.push((name, value));
+            }
+        }
+    }
+    own
 }

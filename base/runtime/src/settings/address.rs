@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::Settings;
+use super::mongo::database_in;
 
 const DEFAULT_DATABASE: &str = "hvdf";
 
@@ -54,13 +55,6 @@ impl Settings {
         let database = database_in(uri).or_else(|| name.map(str::to_owned)).or_else(|| database_in(default_uri));
         MongoAddress { uri: uri.to_owned(), database: database.unwrap_or_else(|| DEFAULT_DATABASE.to_owned()) }
     }
-}
-
-/// The database that a connection string names.
-pub(super) fn database_in(uri: &str) -> Option<String> {
-    let (_, rest) = uri.split_once("://")?;
-    let (_, name) = rest.split('?').next()?.split_once('/')?;
-    (!name.is_empty()).then(|| percent_encoding::percent_decode_str(name).decode_utf8_lossy().into_owned())
 }
 
 #[cfg(test)]

@@ -1,4 +1,5 @@
 # Prometheus alert rules. They expect job names that start with hvdf, as in prometheus.yml.
+# docs/runbooks.md says what to do about lag, a stalled channel and dead letters.
 groups:
   - name: hvdf
     rules:
@@ -45,14 +46,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is {{ $value | humanizeDuration }} behind."
-          description: Add writers to the pool, up to one a partition, or give MongoDB more room.
+          description: Add writers to the pool, up to one for each partition, or give MongoDB more CPU or disk.
 
       - alert: HvdfDeadLetters
         expr: sum(increase(hvdf_writer_dead_letters_total[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: Samples have become dead letters.
-          description: The console shows their channels and reasons. Mend the cause, then replay them.
+          description: The console shows their channels and reasons. Fix the cause, then replay them.
 
       - alert: HvdfRequestsFailing
         expr: >-
@@ -61,7 +62,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.job }} fails or pushes back {{ $value | humanizePercentage }} of its requests."
+          summary: "{{ $labels.job }} fails or refuses {{ $value | humanizePercentage }} of its requests."
 
       - alert: HvdfTaskFailing
         expr: sum(increase(hvdf_writer_task_runs_total{result="failed"}[5m])) > 0
@@ -74,5 +75,5 @@ groups:
         expr: max(hvdf_writer_kept_calls{state="failed"}) > 0
         labels: {severity: warning}
         annotations:
-          summary: "{{ $value }} listener calls have failed for good."
+          summary: "{{ $value }} listener calls have failed too often, and wait for an operator."
           description: POST /tasks/failed-calls on a writer's admin port lists them, and /tasks/replay-calls tries again.

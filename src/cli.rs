@@ -20,7 +20,7 @@ enum Command {
     Server(SettingsArgs),
     /// Take samples and configurations over HTTP, and publish the samples to Kafka
     Ingest(SettingsArgs),
-    /// Store the samples in Kafka in MongoDB, and run the channels' tasks and listeners
+    /// Read samples from Kafka and store them in MongoDB, and run the channels' tasks and listeners
     Writer(SettingsArgs),
     /// Answer reads from MongoDB, and serve the console
     Query(SettingsArgs),

@@ -26,7 +26,7 @@ pub trait HealthCheck: Send + Sync + 'static {
 /// An operator's action: `POST /tasks/NAME` on the admin port.
 #[async_trait]
 pub trait AdminTask: Send + Sync + 'static {
-    /// The last part of the task's path.
+    /// The last segment of the task's path.
     fn name(&self) -> &str;
 
     /// Does the work, to its end even if the client leaves. The value is the answer's body.

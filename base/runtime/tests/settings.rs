@@ -295,6 +295,8 @@ fn a_file_means_the_same_however_it_was_saved() {
         assert_eq!(settings.http.port, 9000);
         assert_eq!(settings.services.async_service.service_signature.as_deref(), Some("é"));
     }
+    let escaped = load(r#"{"kafka": {"properties": {"sasl.password": "\ud83d\ude00 \\ud83d\\ude00"}}}"#, &[], &[]);
+    assert_eq!(escaped.settings.kafka.properties["sasl.password"], r"😀 \ud83d\ude00");
     assert!(try_load("http:\n\tport: 1", &[], &[]).map(drop).unwrap_err().contains("spaces, not tabs"));
 }
 

@@ -18,7 +18,8 @@ pub(super) fn read(path: &Path, environment: &BTreeMap<String, String>) -> Resul
     }
     let text = hvdf_formats::text::decode(&bytes).map_err(|fault| fault.to_string())?;
     let (masked, variables) = Variables::mask(&tidy(&text), environment);
-    match Tree::parse(&masked).map_err(|error| explain(&error, &masked))? {
+    let parsed = Tree::parse(&masked).or_else(|_| Tree::parse(&join_surrogate_pairs(&masked)));
+    match parsed.map_err(|error| explain(&error, &masked))? {
         tree @ (Tree::Null | Tree::Map(_)) => Ok((tree, variables)),
         _ => Err("must be YAML or JSON with sections such as http and mongodb at its top".into()),
     }
@@ -41,6 +42,26 @@ fn tidy(text: &str) -> String {
         indent + &content.replace(":\u{a0}", ": ")
     };
     text.split_inclusive('\n').map(tidy_line).collect()
+}
+
+/// JSON may write a character as two escapes, such as `\ud83d\ude00`, which YAML refuses. This puts in the character.
+fn join_surrogate_pairs(text: &str) -> String {
+    const PAIR_BYTES: usize = 12;
+    let mut joined = String::new();
+    let mut rest = text;
+    while let Some(first) = rest.chars().next() {
+        let pair = rest.get(..PAIR_BYTES).filter(|pair| pair.starts_with("\\u"));
+        if let Some(character) = pair.and_then(|pair| serde_json::from_str::<char>(&format!("\"{pair}\"")).ok()) {
+            joined.push(character);
+            rest = &rest[PAIR_BYTES..];
+        } else {
+            // The second backslash of `\\` starts no escape.
+            let (copied, after) = rest.split_at(if rest.starts_with("\\\\") { 2 } else { first.len_utf8() });
+            joined.push_str(copied);
+            rest = after;
+        }
+    }
+    joined
 }
 
 /// The parser's message, with the cause where it is one of the usual two.

@@ -370,7 +370,7 @@ pub struct Auth {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Access {
-    /// Reading samples, configurations and the catalogue.
+    /// Reading samples, configurations and the list of feeds and channels.
     #[default]
     Read,
     /// Posting and deleting samples.

@@ -44,15 +44,15 @@ impl Variables {
 
     /// The text with values in place of its markers.
     pub(super) fn fill(&self, text: &str) -> Result<String, String> {
-        let mut parts = text.split(OPEN);
-        let mut filled = parts.next().unwrap_or_default().to_owned();
-        for part in parts {
-            match part
+        let mut pieces = text.split(OPEN);
+        let mut filled = pieces.next().unwrap_or_default().to_owned();
+        for piece in pieces {
+            match piece
                 .split_once(CLOSE)
                 .and_then(|(index, rest)| Some((self.0.get(index.parse::<usize>().ok()?)?, rest)))
             {
                 Some((value, rest)) => filled.extend([value.as_deref()?, rest]),
-                None => filled.extend([OPEN].into_iter().chain(part.chars())),
+                None => filled.extend([OPEN].into_iter().chain(piece.chars())),
             }
         }
         Ok(filled)

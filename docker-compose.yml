@@ -62,7 +62,12 @@ services:
     restart: unless-stopped
 
   mongodb:
-    image: mongo:8.0.17
+    # A volume that 8.0 has written does not open in 7.0.
+    image: mongo:8.0.29
+    environment:
+      # Turns off the allocator's per-CPU caches. With them MongoDB 8 crashes on Linux 6.19 to 7.0.13, and this patch
+      # refuses to start on any kernel from 6.19 on (SERVER-121912).
+      GLIBC_TUNABLES: glibc.pthread.rseq=1
     command: [mongod, --bind_ip, 0.0.0.0, --dbpath, /data/db, --nounixsocket, --quiet]
     volumes: ["mongodb:/data/db"]
     # A slice takes two files, and mongod aborts when it runs out.
@@ -94,10 +99,9 @@ services:
     image: nginx:1.28.0-alpine
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["./deploy/gateway.conf:/etc/nginx/conf.d/default.conf:ro"]
-    # nginx looks the two names up once, so it restarts with them.
     depends_on:
-      ingest: {condition: service_healthy, restart: true}
-      query: {condition: service_healthy, restart: true}
+      ingest: {condition: service_healthy}
+      query: {condition: service_healthy}
     healthcheck:
       test: [CMD, curl, --fail, --silent, --noproxy, "*", --output, /dev/null, "http://127.0.0.1:8080/openapi.json"]
       interval: 10s

@@ -1,7 +1,7 @@
 """Runs docker-compose.yml without Docker: each container is a local process with a loopback address of its own.
 
-Commands, environment, health checks and the gateway's configuration come from the real files. Only host names and
-volume paths are rewritten, and the programs are the local ones in place of the images.
+Commands, environment, health checks and the gateway's configuration come from the real files. Only host names,
+volume paths and the DNS server are rewritten, and the programs are the local ones in place of the images.
 """
 
 import os
@@ -13,11 +13,13 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
+import name_server
 import yaml
 from support import BINARY, ROOT, eventually
 
 COMPOSE_FILE = ROOT / "docker-compose.yml"
 SERVICES: dict[str, Any] = yaml.safe_load(COMPOSE_FILE.read_text())["services"]
+DOCKER_DNS = "127.0.0.11"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "hvdf"
 
 
@@ -40,6 +42,7 @@ class Stack:
         }
         network = f"127.{random.randint(1, 254)}.{random.randint(0, 254)}"
         self.address = {container: f"{network}.{n + 1}" for n, container in enumerate(self.containers)}
+        self.dns = name_server.start(lambda name: self.address[name] if name in self.processes else None)
 
     def up(self) -> None:
         for container, name in self.containers.items():
@@ -65,7 +68,7 @@ class Stack:
     def start(self, container: str) -> None:
         service = SERVICES[self.containers[container]]
         home = self.scratch / container
-        home.mkdir()
+        home.mkdir(exist_ok=True)
         image_environment = shlex.split(dockerfile_instruction("ENV")) if "build" in service else []
         declared = dict(pair.split("=", 1) for pair in image_environment) | service.get("environment", {})
         environment = {key: self.localise(container, value) for key, value in declared.items()}
@@ -78,7 +81,9 @@ class Stack:
         elif container == "kafka":
             command = kafka_command(home, environment)
         else:
-            command = nginx_command(home, self.localise(container, mounted_file(service).read_text()))
+            configuration = self.localise(container, mounted_file(service).read_text())
+            assert re.findall(r"^resolver (\S+)", configuration, re.MULTILINE) == [DOCKER_DNS]
+            command = nginx_command(home, configuration.replace(DOCKER_DNS, self.dns))
         with (home / "log").open("w") as log:
             environment["PATH"] = os.environ["PATH"]
             self.processes[container] = subprocess.Popen(command, env=environment, cwd=home, stdout=log, stderr=log)

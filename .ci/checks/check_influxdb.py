@@ -55,6 +55,7 @@ def check_batches(client: Any) -> None:
 def main() -> None:
     client: Any = InfluxDBClient(url=URL, token="unused", org="any", enable_gzip=True, timeout=60_000)
     with client:
+        assert client.ping() and client.version()
         writer = client.write_api(write_options=SYNCHRONOUS)
         check_values_and_precisions(writer)
         check_refusal(writer)

@@ -105,7 +105,7 @@ impl JsonSamples {
                     && reading.sample_number() > 1
                     && reading.parsed.rejects.is_empty() =>
             {
-                Err(Fault::rule(format!("no object has the field \"{}\" that source_field names", Excerpt(field))))
+                Err(Fault::rule(format!("no record has the field \"{}\" that source_field names", Excerpt(field))))
             }
             _ => Ok(()),
         }

@@ -1,5 +1,7 @@
 //! Reads the values of a point that has been split, and writes it as a sample.
 
+use std::borrow::Cow;
+
 use bson::Decimal128;
 
 use super::split::{NAME_ESCAPES, Pair, Point, STRING_ESCAPES, unescape, unescaped};
@@ -12,6 +14,7 @@ use crate::{ReadOptions, Timestamp, time};
 impl Point<'_> {
     /// Writes the sample. Returns where it begins, and whether the point has a time.
     pub(super) fn write(&mut self, at: usize, reading: &mut Reading) -> Step<(usize, bool)> {
+        self.check_measurement().map_err(|problem| problem.at(at))?;
         let ts = self
             .time
             .map(|(at, text)| timestamp(text, reading.options).map_err(|problem| problem.at(at)))
@@ -28,6 +31,18 @@ impl Point<'_> {
         write_pairs(b"data", &self.fields, push_field, out)?;
         reading.close_sample(start, ts).map_err(|problem| problem.at(at))?;
         Ok((start, ts.is_some()))
+    }
+
+    /// `disk\\,host=a` has a tag in InfluxDB 3, where a backslash can be escaped. Here that would vanish into the name.
+    fn check_measurement(&self) -> Step<()> {
+        let Cow::Owned(name) = &self.measurement else { return Ok(()) };
+        match memchr::memmem::find(name, br"\,") {
+            Some(comma) if name[comma..].contains(&b'=') => Err(Problem::syntax(format!(
+                "the measurement {} has = after an escaped comma; leave out a backslash at its end",
+                Excerpt(name)
+            ))),
+            _ => Ok(()),
+        }
     }
 
     /// `host=a,region=b`, escaped so that two sets of tags never give one source.

@@ -80,6 +80,7 @@ fn a_bad_point_is_named() {
         ("m,a\0=1 v=1", Rule, "cannot contain NUL"),
         (r"disk,path=D:\\,host=a used=1i", Syntax, "line 1, column 6: the tag value D:"),
         (r"disk,path=D:\,host=a used=1i", Syntax, "= after an escaped comma"),
+        (r"disk\\,host=a used=1i", Syntax, "the measurement"),
     ] {
         refused(line, "format=lp", kind, part);
     }

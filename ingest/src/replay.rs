@@ -33,7 +33,7 @@ pub(crate) struct Replayed {
     skipped: u64,
     /// The last record of each partition.
     #[serde(skip)]
-    pub(crate) last_places: BTreeMap<i32, Placed>,
+    pub(crate) last_placed: BTreeMap<i32, Placed>,
 }
 
 impl Ingest {
@@ -92,9 +92,9 @@ impl Ingest {
         let too_large = letters.extract_if(.., |letter| letter.truncated || letter.payload.bytes.len() > most_bytes);
         replayed.skipped += too_large.count() as u64;
         let records = letters.into_iter().map(|letter| record(topic, letter)).collect();
-        for place in within_kafka_time(async { Ok(self.publish(records, permit.clone()).await?) }).await? {
+        for record in within_kafka_time(async { Ok(self.publish(records, permit.clone()).await?) }).await? {
             replayed.replayed += 1;
-            replayed.last_places.insert(place.partition, place);
+            replayed.last_placed.insert(record.partition, record);
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ const LONGEST_INTERVAL: Duration = Duration::from_millis(200);
 const TOPIC_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 const QUEUE_LENGTH: usize = 4096;
 const PARTITIONS_A_READ: usize = 5000;
-const LOOKS_AT_ONCE: usize = 16;
+const CHECKS_AT_ONCE: usize = 16;
 
 type Partition = (ChannelKey, PartitionId);
 
@@ -38,8 +38,8 @@ pub(crate) enum Writing {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stored {
     /// Their channels have no dead letter at all.
-    WithoutLetters,
-    PerhapsAsLetters,
+    NoDeadLetters,
+    MaybeDeadLetters,
 }
 
 struct Waiter {
@@ -52,18 +52,18 @@ struct Waiter {
 }
 
 impl Ingest {
-    /// `None` unless the records were stored within `ingest.wait_timeout`. Corrects each place's topic where it was made
+    /// `None` unless the records were stored within `ingest.wait_timeout`. Corrects each record's topic where it was made
     /// again.
-    pub(crate) async fn await_stored(&self, places: &mut [Placed], writing: Writing) -> Option<Stored> {
+    pub(crate) async fn await_stored(&self, placed: &mut [Placed], writing: Writing) -> Option<Stored> {
         let shortest_interval = match writing {
             Writing::AtOnce => SHORTEST_INTERVAL,
             Writing::Gathered => GATHERED_INTERVAL,
         };
         let wait = async {
             // Progress is kept under the topic's id, which Kafka's acknowledgement does not name.
-            tokio::time::timeout(TOPIC_CHECK_TIMEOUT, self.confirm_topics(places)).await.ok();
+            tokio::time::timeout(TOPIC_CHECK_TIMEOUT, self.confirm_topics(placed)).await.ok();
             let mut pending = BTreeMap::new();
-            for Placed { topic, partition, offset } in places.iter() {
+            for Placed { topic, partition, offset } in placed.iter() {
                 let last = pending.entry((topic.channel.key.clone(), topic.partition_id(*partition))).or_insert(0);
                 *last = *offset.max(last);
             }
@@ -79,10 +79,10 @@ impl Ingest {
         tokio::time::timeout(self.context.settings().ingest.wait_timeout, wait).await.ok()?
     }
 
-    async fn confirm_topics(&self, places: &mut [Placed]) {
-        for place in places {
-            if let Ok(topic) = self.topics.open(&place.topic.channel, FRESH_AGE).await {
-                place.topic = topic;
+    async fn confirm_topics(&self, placed: &mut [Placed]) {
+        for record in placed {
+            if let Ok(topic) = self.topics.open(&record.topic.channel, FRESH_AGE).await {
+                record.topic = topic;
             }
         }
     }
@@ -99,7 +99,7 @@ impl Poller {
 
 impl Waiter {
     /// The longer it has waited, the less a few milliseconds matter.
-    fn next_look(&self) -> Instant {
+    fn next_poll(&self) -> Instant {
         Instant::now() + (self.since.elapsed() / 8).clamp(self.shortest_interval, LONGEST_INTERVAL)
     }
 }
@@ -107,12 +107,12 @@ impl Waiter {
 async fn poll(mongo: MongoDb, mut arrivals: mpsc::Receiver<Waiter>) {
     let mut waiters: Vec<Waiter> = Vec::new();
     loop {
-        let mut due = waiters.iter().map(Waiter::next_look).min();
+        let mut due = waiters.iter().map(Waiter::next_poll).min();
         while due.is_none_or(|due| due > Instant::now()) {
             let rest = due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
             let Ok(arrived) = tokio::time::timeout(rest, arrivals.recv()).await else { break };
             let Some(waiter) = arrived else { return };
-            due = due.into_iter().chain([waiter.next_look()]).min();
+            due = due.into_iter().chain([waiter.next_poll()]).min();
             waiters.push(waiter);
         }
         waiters.retain(|waiter| !waiter.stored.is_closed());
@@ -132,10 +132,10 @@ async fn answer(mongo: MongoDb, waiters: Vec<Waiter>) {
     let channels: BTreeSet<_> = waiters.iter().flat_map(|waiter| &waiter.channels).cloned().collect();
     let mongo = &mongo;
     let if_clean = |key| async move { matches!(mongo.has_letters(&key).await, Ok(false)).then_some(key) };
-    let clean: Vec<_> = stream::iter(channels).map(if_clean).buffer_unordered(LOOKS_AT_ONCE).collect().await;
+    let clean: Vec<_> = stream::iter(channels).map(if_clean).buffer_unordered(CHECKS_AT_ONCE).collect().await;
     let clean: BTreeSet<_> = clean.into_iter().flatten().collect();
     for Waiter { channels, stored, .. } in waiters {
-        stored.send(if channels.is_subset(&clean) { Stored::WithoutLetters } else { Stored::PerhapsAsLetters }).ok();
+        stored.send(if channels.is_subset(&clean) { Stored::NoDeadLetters } else { Stored::MaybeDeadLetters }).ok();
     }
 }
 

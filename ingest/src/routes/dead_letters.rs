@@ -3,6 +3,7 @@
 use axum::Json;
 use axum::http::StatusCode;
 use hvdf_common::Position;
+use hvdf_common::mongo::Expiry;
 use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
 
 use super::{ChannelPath, State};
@@ -43,8 +44,8 @@ pub(super) async fn replay_dead_letters(
         }
     })
     .await?;
-    let mut places: Vec<_> = replayed.last_places.values().cloned().collect();
-    let is_pending = waits && ingest.await_stored(&mut places, Writing::AtOnce).await.is_none();
+    let mut placed: Vec<_> = replayed.last_placed.values().cloned().collect();
+    let is_pending = waits && ingest.await_stored(&mut placed, Writing::AtOnce).await.is_none();
     Ok((if is_pending { StatusCode::ACCEPTED } else { StatusCode::OK }, Json(replayed)))
 }
 
@@ -66,8 +67,8 @@ pub(super) async fn purge_dead_letters(
     detached(async move {
         let (settings, mongo) = (context.settings(), context.mongo());
         let channel = context.channel(&mongo.catalog_entry(&key).await?);
-        let keep = channel.map_or(settings.kafka.retention, |channel| channel.retention(settings));
-        let purged = mongo.purge_dead_letters(&key, only, keep).await?;
+        let expiry = channel.map_or(Expiry::from(settings.kafka.retention), |channel| Expiry::of(&channel, settings));
+        let purged = mongo.purge_dead_letters(&key, only, expiry).await?;
         tracing::info!(channel = ?key.to_string(), purged, "purged dead letters");
         Ok(StatusCode::NO_CONTENT)
     })

@@ -43,8 +43,8 @@ pub(super) async fn delete_sample(
     let id = channel.storage.parse_id(&id).map_err(bad_id)?;
     let value = bson::serialize_to_vec(&Delete { id, request: ObjectId::new() });
     let value = value.map_err(|error| bad_id(error.to_string()))?;
-    let mut places = detached(within_kafka_time(publish(ingest.0.clone(), channel, value.into()))).await?;
-    Ok(status_of(waits && ingest.await_stored(&mut places, Writing::AtOnce).await.is_none()))
+    let mut placed = detached(within_kafka_time(publish(ingest.0.clone(), channel, value.into()))).await?;
+    Ok(status_of(waits && ingest.await_stored(&mut placed, Writing::AtOnce).await.is_none()))
 }
 
 async fn publish(ingest: Arc<Ingest>, channel: Arc<Channel>, value: Bytes) -> Result<Vec<Placed>, ApiError> {

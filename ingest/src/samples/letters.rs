@@ -41,7 +41,7 @@ impl DeadSamples {
 }
 
 pub(super) async fn find(mongo: &MongoDb, published: &Published) -> Result<DeadSamples, Outage> {
-    let records: Vec<_> = published.places.iter().zip(&published.contents).collect();
+    let records: Vec<_> = published.placed.iter().zip(&published.contents).collect();
     let mut found = DeadSamples::default();
     for records in records.chunk_by(|(a, _), (b, _)| a.topic.channel.key == b.topic.channel.key) {
         let key = &records[0].0.topic.channel.key;
@@ -65,7 +65,7 @@ async fn stored_offsets(
     records: &[(&Placed, &Contents)],
 ) -> Result<Vec<(PartitionId, i64)>, Outage> {
     let mut offsets: Vec<_> =
-        records.iter().map(|(place, _)| (place.topic.partition_id(place.partition), place.offset)).collect();
+        records.iter().map(|(record, _)| (record.topic.partition_id(record.partition), record.offset)).collect();
     let parts =
         offsets.iter().zip(records).map(|((partition, _), (_, held))| Some((*partition, held.part.as_deref()?)));
     if let Some(parts) = parts.collect::<Option<Vec<_>>>() {

@@ -202,9 +202,9 @@ impl Ingest {
         let (records, contents) = self.offload(is_heavy, move || Ok(records::outgoing(&batch, &topics, waits))).await?;
         let bytes = records.iter().map(|record| record.content.value.len()).sum();
         terms.deadlines.check_publish_start()?;
-        let places = self.publish(records, Arc::new(permit)).await?;
+        let placed = self.publish(records, Arc::new(permit)).await?;
         self.telemetry.accepted(samples, bytes, started.elapsed());
-        let awaited = (waits && samples > 0).then_some(Published { places, contents });
+        let awaited = (waits && samples > 0).then_some(Published { placed, contents });
         Ok(Acknowledged { ids, awaited, refused })
     }
 
@@ -228,7 +228,7 @@ impl Ingest {
         let wait_time = deadlines.wait_time(self.context.settings().ingest.wait_timeout);
         let wait = async {
             let writing = records::writing(published.contents.iter().map(|contents| contents.samples.len()).sum());
-            if self.await_stored(&mut published.places, writing).await? == Stored::WithoutLetters {
+            if self.await_stored(&mut published.placed, writing).await? == Stored::NoDeadLetters {
                 return Some(DeadSamples::default());
             }
             let mongo = self.context.mongo().clone();

@@ -17,7 +17,7 @@ const AWAITED_SAMPLES: usize = 100;
 
 /// A request that Kafka has acknowledged.
 pub(super) struct Published {
-    pub(super) places: Vec<Placed>,
+    pub(super) placed: Vec<Placed>,
     /// What each record holds, where the request waits.
     pub(super) contents: Vec<Contents>,
 }

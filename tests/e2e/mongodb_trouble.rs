@@ -7,16 +7,6 @@ use crate::harness::*;
 use crate::replays::await_drained;
 use crate::rollups::{dead_letters, rollup};
 
-/// A bed whose MongoDB obeys `configureFailPoint`.
-fn bed_with_failpoints() -> Bed {
-    Bed::on(Services::new().with_mongo(&["--setParameter", "enableTestCommands=1"]))
-}
-
-fn set_failpoint(bed: &Bed, name: &str, mode: impl Into<Bson>, data: Document) {
-    let command = doc! {"configureFailPoint": name, "mode": mode.into(), "data": data};
-    block_on(bed.mongo().database("admin").run_command(command)).unwrap();
-}
-
 /// Waits until the `problems` or the `warnings` of a channel's state have this text.
 #[track_caller]
 fn await_in_state(server: &Http, bed: &Bed, channel: &str, list: &str, text: &str) {
@@ -28,28 +18,28 @@ fn await_in_state(server: &Http, bed: &Bed, channel: &str, list: &str, text: &st
 
 #[test]
 fn a_write_error_that_is_no_samples_fault_stalls_the_channel_and_loses_nothing() {
-    let bed = bed_with_failpoints();
+    let bed = Bed::with_mongo_failpoints();
     let server = bed.server();
     server.put(&bed.path("sums/config"), json!({"storage": rollup(1000, &["total"])})).expect(204);
     let doomed = server.post(&bed.path("raw/data"), json!({"ts": 1})).expect(200).json()[0]["$oid"].clone();
 
     for channel in ["raw", "sums"] {
         let slice = doc! {"collectionNS": format!("{}.{channel}_raw_", bed.feed)};
-        set_failpoint(&bed, "failCollectionInserts", "alwaysOn", slice);
+        bed.set_mongo_failpoint("failCollectionInserts", "alwaysOn", slice);
         server.post(&bed.path(&format!("{channel}/data?wait=false")), json!({"ts": 2, "data": {"v": 5}})).expect(200);
         await_in_state(&server, &bed, channel, "problems", "a write failed with code 192");
         server.admin.get("/healthcheck").expect(500).containing("code 192");
-        set_failpoint(&bed, "failCollectionInserts", "off", doc! {});
+        bed.set_mongo_failpoint("failCollectionInserts", "off", doc! {});
         await_drained(&bed, channel);
         assert_eq!(dead_letters(&server, &bed, channel), []);
     }
     assert_eq!(bed.count("raw"), 2);
     assert_eq!(server.get(&bed.path("sums/data")).json()[0]["data"]["v"]["total"], 5);
 
-    set_failpoint(&bed, "failAllRemoves", "alwaysOn", doc! {});
+    bed.set_mongo_failpoint("failAllRemoves", "alwaysOn", doc! {});
     server.delete(&bed.path(&format!("raw/data/{}?wait=false", doomed.as_str().unwrap()))).expect(204);
     await_in_state(&server, &bed, "raw", "problems", "failAllRemoves");
-    set_failpoint(&bed, "failAllRemoves", "off", doc! {});
+    bed.set_mongo_failpoint("failAllRemoves", "off", doc! {});
     bed.await_count("raw", 1);
 }
 
@@ -84,10 +74,10 @@ fn a_sample_that_an_index_cannot_take_is_a_dead_letter() {
 
 #[test]
 fn a_server_that_refuses_to_list_databases_or_to_pick_a_compressor_still_gets_the_samples() {
-    let bed = bed_with_failpoints();
+    let bed = Bed::with_mongo_failpoints();
     let of_hvdf = |command: &str, code: i32| doc! {"failCommands": [command], "errorCode": code, "appName": "hvdf"};
     // What `mongos` answers while a shard has no primary.
-    set_failpoint(&bed, "failCommand", "alwaysOn", of_hvdf("listDatabases", 133));
+    bed.set_mongo_failpoint("failCommand", "alwaysOn", of_hvdf("listDatabases", 133));
     let server = bed.server();
     let compressed = json!({"collection_period": 1000, "storage": {"type": "raw", "config": {"compression": "zstd"}}});
     server.put(&bed.path("c/config"), compressed).expect(204);
@@ -96,7 +86,7 @@ fn a_server_that_refuses_to_list_databases_or_to_pick_a_compressor_still_gets_th
 
     // A passing failure does not cost a slice its compressor. Atlas's refusal does.
     for (ts, code) in [(1000, 319), (2000, 8000)] {
-        set_failpoint(&bed, "failCommand", doc! {"times": 1}, of_hvdf("create", code));
+        bed.set_mongo_failpoint("failCommand", doc! {"times": 1}, of_hvdf("create", code));
         server.post(&bed.path("c/data"), json!({"ts": ts})).expect(200);
     }
     let has_compressor = |name: &String| {

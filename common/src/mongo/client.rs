@@ -4,8 +4,8 @@
 //! - A read goes to the primary, so it sees every write that was acknowledged.
 //! - A [fenced](MongoDb::fenced) handle reads only what a majority has, and stops working after a lost connection.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::Context as _;
@@ -63,10 +63,14 @@ impl MongoDb {
 
         let primary = SelectionCriteria::ReadPreference(ReadPreference::Primary);
         if options.selection_criteria.take().is_some_and(|asked| asked != primary) {
-            tracing::warn!(
-                "reads from the primary, whatever readPreference the MongoDB URI has: a secondary may lack a sample \
-                 that wait=true has reported as readable"
-            );
+            // A service connects once for each of its pools.
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| {
+                tracing::warn!(
+                    "reads from the primary, whatever readPreference the MongoDB URI has: a secondary may lack a \
+                     sample that wait=true has reported as readable"
+                );
+            });
         }
 
         let disconnections = Arc::new(AtomicU64::new(0));

@@ -90,7 +90,7 @@ impl Reports {
     pub(super) fn writers(&self, facts: &Facts) -> Vec<Writer> {
         let pool = pool_of(facts);
         let describe = |writer: &WriterReport| {
-            let entry = self.on(&facts.record.key).find(|(other, _)| other.id == writer.id).map(|(_, entry)| entry);
+            let entry = self.on(&facts.entry().key).find(|(other, _)| other.id == writer.id).map(|(_, entry)| entry);
             Writer {
                 id: writer.id.clone(),
                 partitions: entry.map(|entry| entry.partitions.clone()).unwrap_or_default(),
@@ -109,21 +109,21 @@ impl Reports {
 impl Status {
     pub(crate) fn new(facts: &Facts, reports: &Reports) -> Self {
         let (pool, writers) = (pool_of(facts), reports.writers(facts));
-        let current = reports.current(&facts.record.key, &pool);
+        let current = reports.current(&facts.entry().key, &pool);
         let lag = current.iter().map(|(_, entry)| entry.lag).reduce(i64::saturating_add);
         let waited_ms = |(writer, entry): &(&WriterReport, &ChannelReport)| {
             Some(writer.at.timestamp_millis().saturating_sub(entry.oldest?.timestamp_millis()).max(0))
         };
         let mut problems = problems(facts, &pool, &writers);
-        problems.extend(reports.said_by_live_writers(&facts.record.key, |entry| &entry.topic_problems));
+        problems.extend(reports.said_by_live_writers(&facts.entry().key, |entry| &entry.topic_problems));
         Self {
-            name: facts.record.key.channel.to_string(),
+            name: facts.entry().key.channel.to_string(),
             live_writers: writers.len(),
             lag,
             lag_age_ms: if lag == Some(0) { Some(0) } else { current.iter().filter_map(waited_ms).max() },
             reported_at: current.iter().map(|(writer, _)| writer.at.timestamp_millis()).min(),
             dead_letters: facts.dead_letters,
-            deleting: facts.record.deleting,
+            deleting: facts.entry().deleting,
             problems,
             pool,
         }
@@ -132,7 +132,7 @@ impl Status {
 
 fn pool_of(facts: &Facts) -> String {
     let named = || {
-        let config: serde_json::Value = serde_json::from_str(facts.record.config.as_deref()?).ok()?;
+        let config: serde_json::Value = serde_json::from_str(facts.entry().config.as_deref()?).ok()?;
         PoolName::new(config.get("pool")?.as_str()?).ok()
     };
     facts.channel.as_ref().ok().map(|channel| channel.pool.clone()).or_else(named).unwrap_or_default().to_string()
@@ -140,7 +140,7 @@ fn pool_of(facts: &Facts) -> String {
 
 fn problems(facts: &Facts, pool: &str, writers: &[Writer]) -> Vec<String> {
     let mut problems = Vec::new();
-    if facts.record.deleting {
+    if facts.entry().deleting {
         problems.push("the channel is being deleted".to_owned());
     }
     if writers.is_empty() {
@@ -158,7 +158,7 @@ fn problems(facts: &Facts, pool: &str, writers: &[Writer]) -> Vec<String> {
     if facts.listener_calls.failed > 0 {
         problems.push(format!("listener calls that have failed too often: {}", facts.listener_calls.failed));
     }
-    let lost: i64 = facts.record.losses.iter().map(|loss| loss.to - loss.from).sum();
+    let lost: i64 = facts.entry().losses.iter().map(|loss| loss.to - loss.from).sum();
     if lost > 0 {
         problems.push(format!("records lost, because Kafka's retention removed them before they were stored: {lost}"));
     }

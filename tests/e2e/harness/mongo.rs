@@ -2,13 +2,23 @@
 
 use std::time::Duration;
 
-use bson::{Document, doc};
+use bson::{Bson, Document, doc};
 use futures_util::TryStreamExt;
 use mongodb::{Client, Collection, Database};
 
-use super::{Bed, block_on, eventually_eq};
+use super::{Bed, Services, block_on, eventually_eq};
 
 impl Bed {
+    /// A bed with a MongoDB of its own, which obeys [`Bed::set_mongo_failpoint`].
+    pub(crate) fn with_mongo_failpoints() -> Self {
+        Self::on(Services::new().with_mongo(&["--setParameter", "enableTestCommands=1"]))
+    }
+
+    pub(crate) fn set_mongo_failpoint(&self, name: &str, mode: impl Into<Bson>, data: Document) {
+        let command = doc! {"configureFailPoint": name, "mode": mode.into(), "data": data};
+        block_on(self.mongo().database("admin").run_command(command)).unwrap();
+    }
+
     pub(crate) fn mongo(&self) -> &Client {
         self.mongo.get_or_init(|| block_on(Client::with_uri_str(&self.services.mongo_uri)).unwrap())
     }

@@ -90,8 +90,8 @@ impl Context {
         Some(fallback.filter(|_| entry.fallback_topic).unwrap_or(usual))
     }
 
-    /// Saves in the catalog which of its names a channel's topic has. Nothing but the state rests on that, and a failure
-    /// is made up for by the next call.
+    /// Saves in the catalog which of its names a channel's topic has. Nothing but the state rests on that, and a
+    /// failure is made up for by the next call.
     pub async fn note_topic_in_use(&self, key: &ChannelKey, topic: &TopicName) {
         let is_fallback = self.topic_of(key).is_ok_and(|usual| usual != *topic);
         if self.catalog().get(key).is_some_and(|entry| entry.fallback_topic) == is_fallback {

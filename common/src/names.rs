@@ -147,8 +147,8 @@ impl ChannelKey {
         Self::new(feed, channel)
     }
 
-    /// The start of the `_id` of each of this channel's metadata documents: `feed/channel$`, or `feed$escaped$`. Neither
-    /// form has any other `$`, and a feed has no `/`, so no channel's prefix starts another's.
+    /// The start of the `_id` of each of this channel's metadata documents: `feed/channel$`, or `feed$escaped$`.
+    /// Neither form has any other `$`, and a feed has no `/`, so no channel's prefix starts another's.
     pub(crate) fn id_prefix(&self) -> String {
         match self.channel.escaped() {
             None => format!("{self}$"),

@@ -131,7 +131,8 @@ impl Ingest {
 /// Our records have no key, which Kafka requires only of a compacted topic's.
 fn invalid_record(topic: &Topic) -> KafkaFailure {
     KafkaFailure::Refused(format!(
-        "the topic {} refuses records as invalid, as it does with cleanup.policy=compact; it needs cleanup.policy=delete",
+        "the topic {} refuses records as invalid, as it does with cleanup.policy=compact; it needs \
+         cleanup.policy=delete",
         topic.name
     ))
 }

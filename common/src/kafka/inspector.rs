@@ -1,6 +1,7 @@
-//! Asks Kafka about topics and offsets, and trims topics. It never joins a group, and each request has a time limit.
+//! Asks Kafka about topics and offsets, and changes a topic's settings or first offsets. It never joins a group, and
+//! each request has a time limit.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -169,6 +170,11 @@ impl Inspector {
     pub async fn config(&self, topic: &TopicName) -> Result<TopicConfig, KafkaFailure> {
         let config = self.configs(vec![topic.clone()]).await?.remove(topic);
         config.ok_or_else(|| Outage::new(format!("Kafka: no answer about the topic {topic}")))?
+    }
+
+    /// Replaces all of a topic's own settings. Answers the error with which Kafka turned that down, if any.
+    pub async fn alter_config(&self, topic: TopicName, own: BTreeMap<String, String>) -> Result<Option<Code>, Outage> {
+        Ok(self.ask(move |client| Ok(admin::alter_config(client.client(), &topic, &own, TIMEOUT)?)).await?)
     }
 
     /// The first offset that Kafka still has of each partition, in the order given. The partitions must exist.

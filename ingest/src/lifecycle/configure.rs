@@ -1,5 +1,6 @@
 //! Replaces a channel's configuration. Its layout changes only while it has no data: the catalog entry is unpinned
-//! before the last look for data, and saved by compare-and-set after it, so a writer that stores in between makes the save fail.
+//! before the last look for data, and saved by compare-and-set after it, so a writer that stores in between makes the
+//! save fail.
 
 use std::sync::Arc;
 use std::time::Duration;

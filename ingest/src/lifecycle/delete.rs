@@ -1,6 +1,6 @@
 //! Deletes a channel: mark it, delete the topic, drop the data, remove its catalog entry. Each step can be repeated,
-//! and any ingest process finishes what another has left. If Kafka refuses to delete the topic, nothing has been removed
-//! yet: the mark is lifted, and the channel goes on.
+//! and any ingest process finishes what another has left. If Kafka refuses to delete the topic, nothing has been
+//! removed yet: the mark is lifted, and the channel goes on.
 
 use std::collections::HashMap;
 use std::sync::Arc;

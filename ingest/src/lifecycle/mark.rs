@@ -1,8 +1,9 @@
 //! The `deleting` mark on a channel's catalog entry, held as a lease.
 //!
 //! Topics and collections are removed by name, so a process that is late must not go on: it would remove those of the
-//! next channel of that name. The holder works only within [`LEASE_TIME`] of a save of the entry, and another process takes
-//! over only once it has watched the revision stand still for [`Mark::ABANDONED_AFTER`]. No two clocks are compared.
+//! next channel of that name. The holder works only within [`LEASE_TIME`] of a save of the entry, and another process
+//! takes over only once it has watched the revision stand still for [`Mark::ABANDONED_AFTER`]. No two clocks are
+//! compared.
 
 use std::future::poll_fn;
 use std::pin::pin;

@@ -123,7 +123,8 @@ impl Producer {
 
     /// Sends further records through a new client, and lets the old one finish.
     ///
-    /// librdkafka knows a topic by its name: it would go on with the partitions and sequence numbers of one that is gone.
+    /// librdkafka knows a topic by its name: it would go on with the partitions and sequence numbers of one that is
+    /// gone.
     pub(crate) fn renew(&self) {
         self.client.write().take();
     }

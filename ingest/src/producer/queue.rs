@@ -1,5 +1,5 @@
-//! One partition's queue in front of librdkafka. A quiet partition's record goes in at once, and a busy one's are gathered
-//! until Kafka has answered for those before, since Kafka's time goes on requests rather than on bytes.
+//! One partition's queue in front of librdkafka. A quiet partition's record goes in at once, and a busy one's are
+//! gathered until Kafka has answered for those before, since Kafka's time goes on requests rather than on bytes.
 
 use std::time::{Duration, Instant};
 

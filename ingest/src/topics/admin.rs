@@ -10,7 +10,7 @@ use hvdf_common::kafka::{
 };
 use hvdf_common::{Context, Outage, TopicId, TopicName};
 use parking_lot::Mutex;
-use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, NewTopic, ResourceSpecifier, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode as Code;
 
 use super::settings::{OwnSettings, Retention, Wanted};
@@ -50,7 +50,8 @@ impl Admin {
         Self { context: context.clone(), inspector: inspector.clone(), client: Mutex::default() }
     }
 
-    /// Asks Kafka to make a topic, which may not show yet on return. It takes over the settings of one that it `replaces`.
+    /// Asks Kafka to make a topic, which may not show yet on return. It takes over the settings of one that it
+    /// `replaces`.
     pub(super) async fn create(
         &self,
         name: &TopicName,
@@ -177,10 +178,7 @@ impl Admin {
 
     /// Replaces all of a topic's own settings.
     async fn set_own(&self, name: &TopicName, own: &OwnSettings) -> Result<(), KafkaFailure> {
-        let change = AlterConfig::new(ResourceSpecifier::Topic(name.as_str()));
-        let change = own.iter().fold(change, |change, (key, value)| change.set(key, value));
-        let altered = self.client()?.alter_configs([&change], &within(CHANGE_TIME)).await?;
-        if let Some((_, code)) = altered.into_iter().find_map(Result::err) {
+        if let Some(code) = self.inspector.alter_config(name.clone(), own.clone()).await? {
             return Err(failure(Action::Configure, name, code));
         }
         let shows = || async { Ok((self.inspector.config(name).await?.own == *own).then_some(())) };

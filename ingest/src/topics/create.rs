@@ -60,7 +60,8 @@ impl Topics {
         Ok((name, info))
     }
 
-    /// While a colliding topic is being deleted, one process could be refused the usual name just before another gets it.
+    /// While a colliding topic is being deleted, one process could be refused the usual name just before another gets
+    /// it.
     fn refuse_if_colliding_channel_is_marked(&self, key: &ChannelKey, usual: &TopicName) -> Result<(), ApiError> {
         for entry in self.context.catalog().all().iter().filter(|entry| entry.deleting) {
             if self.context.topic_of(&entry.key).is_ok_and(|other| other.collides_with(usual)) {

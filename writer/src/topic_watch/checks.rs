@@ -20,20 +20,22 @@ impl Replicas {
         let present = self.present;
         let expected = match self.configured {
             Some(configured) => configured,
-            // Two replicas are the sign of a topic that was made while one of three brokers was down, as it may still be.
+            // Two replicas are the sign of a topic that was made while one of three brokers was down, as it may still
+            // be.
             None if present == 2 => DEFAULT_REPLICAS,
             None => self.brokers.min(DEFAULT_REPLICAS),
         };
         if present < expected {
             return Some(format!(
                 "the topic {topic} has a replication factor of {present}, not {expected}, so a broker's crash can lose \
-                 acknowledged samples; reassign its partitions, raise its min.insync.replicas, and set kafka.replication"
+                 acknowledged samples; reassign its partitions, raise its min.insync.replicas, and set \
+                 kafka.replication"
             ));
         }
         (present >= DEFAULT_REPLICAS && self.min_in_sync == Some(1)).then(|| {
             format!(
-                "the topic {topic} has min.insync.replicas=1, so a broker's crash can lose acknowledged samples; set it \
-                 to 2 or more"
+                "the topic {topic} has min.insync.replicas=1, so a broker's crash can lose acknowledged samples; \
+                 set it to 2 or more"
             )
         })
     }
@@ -54,9 +56,9 @@ pub(super) fn old_records(timestamp_ms: i64, now_ms: i64, retention: Duration) -
     let age = Duration::from_millis(u64::try_from(now_ms.saturating_sub(timestamp_ms)).ok()?);
     (age > retention / 2).then(|| {
         format!(
-            "records were read whose timestamps are {} old. Kafka counts the retention of {} from a record's timestamp, \
-             so it can remove such records before they are stored; stamp them with the time of sending, or set \
-             topic.keep_until_stored",
+            "records were read whose timestamps are {} old. Kafka counts the retention of {} from a record's \
+             timestamp, so it can remove such records before they are stored; stamp them with the time of sending, or \
+             set topic.keep_until_stored",
             roughly(age),
             roughly(retention)
         )

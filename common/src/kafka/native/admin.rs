@@ -1,6 +1,6 @@
 //! Admin requests whose answers the `rdkafka` crate cuts short: it has no topic ids, and drops a resource's error.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::{CString, c_char, c_int};
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ pub(in crate::kafka) fn describe_topics<C: ClientContext>(
     if topics.is_empty() {
         return Ok(descriptions);
     }
-    let names = c_names(topics);
+    let names: Vec<_> = topics.iter().filter_map(|topic| CString::new(topic.as_str()).ok()).collect();
     let mut pointers: Vec<*const c_char> = names.iter().map(|name| name.as_ptr()).collect();
     // SAFETY: the names outlive the request, which copies the collection. The event answers DescribeTopics, and owns
     // everything that is read from it here.
@@ -88,15 +88,10 @@ pub(in crate::kafka) fn describe_configs<C: ClientContext>(
     if topics.is_empty() {
         return Ok(configs);
     }
-    // SAFETY: a resource copies its name, and the request copies the resources. The event answers DescribeConfigs, and
-    // owns everything that is read from it here.
+    // SAFETY: the request copies the resources. The event answers DescribeConfigs, and owns everything that is read
+    // from it here.
     unsafe {
-        let mut resources = Vec::new();
-        for name in c_names(topics) {
-            let kind = sys::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC;
-            let resource = sys::rd_kafka_ConfigResource_new(kind, name.as_ptr());
-            resources.extend(Owned::new(resource, sys::rd_kafka_ConfigResource_destroy));
-        }
+        let resources: Vec<_> = topics.iter().filter_map(topic_resource).collect();
         let mut pointers: Vec<_> = resources.iter().map(Owned::get).collect();
         let event = request(client, timeout, |options, queue| {
             sys::rd_kafka_DescribeConfigs(client.native_ptr(), pointers.as_mut_ptr(), pointers.len(), options, queue);
@@ -135,6 +130,34 @@ unsafe fn read_config(answer: *const sys::rd_kafka_ConfigResource_t) -> TopicCon
         }
     }
     config
+}
+
+/// Replaces all of a topic's own settings. Answers the topic's error, if any.
+pub(in crate::kafka) fn alter_config<C: ClientContext>(
+    client: &Client<C>,
+    topic: &TopicName,
+    own: &BTreeMap<String, String>,
+    timeout: Duration,
+) -> Result<Option<Code>, Outage> {
+    let resource = topic_resource(topic).ok_or_else(no_answer)?;
+    // SAFETY: the resource copies each setting, and the request copies the resource. The event answers AlterConfigs,
+    // and owns everything that is read from it here.
+    unsafe {
+        for (name, value) in own {
+            let (Ok(name), Ok(value)) = (CString::new(name.as_str()), CString::new(value.as_str())) else {
+                return Ok(Some(Code::InvalidConfig));
+            };
+            sys::rd_kafka_ConfigResource_set_config(resource.get(), name.as_ptr(), value.as_ptr());
+        }
+        let event = request(client, timeout, |options, queue| {
+            sys::rd_kafka_AlterConfigs(client.native_ptr(), &mut resource.get(), 1, options, queue);
+        })?;
+        let mut count = 0;
+        let result = sys::rd_kafka_event_AlterConfigs_result(event.get());
+        let answers = sys::rd_kafka_AlterConfigs_result_resources(result, &mut count);
+        let answer = items(answers, count).and_then(<[_]>::first).ok_or_else(no_answer)?;
+        Ok(Some(Code::from(sys::rd_kafka_ConfigResource_error(*answer))).filter(|code| *code != Code::NoError))
+    }
 }
 
 /// Deletes the records before an offset of each of a topic's partitions. Answers the first partition's error, if any.
@@ -188,8 +211,14 @@ fn request<C: ClientContext>(
     }
 }
 
-fn c_names(topics: &[TopicName]) -> Vec<CString> {
-    topics.iter().filter_map(|topic| CString::new(topic.as_str()).ok()).collect()
+fn topic_resource(topic: &TopicName) -> Option<Owned<sys::rd_kafka_ConfigResource_t>> {
+    let name = CString::new(topic.as_str()).ok()?;
+    // SAFETY: the resource copies its name, and is ours.
+    unsafe {
+        let resource =
+            sys::rd_kafka_ConfigResource_new(sys::rd_kafka_ResourceType_t::RD_KAFKA_RESOURCE_TOPIC, name.as_ptr());
+        Owned::new(resource, sys::rd_kafka_ConfigResource_destroy)
+    }
 }
 
 fn no_answer() -> Outage {

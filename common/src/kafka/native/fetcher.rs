@@ -1,4 +1,5 @@
-//! A consumer whose events name their topic, which those of the `rdkafka` crate do not for an error or a partition's end.
+//! A consumer whose events name their topic, which those of the `rdkafka` crate do not for an error or a partition's
+//! end.
 
 use std::ffi::{c_int, c_void};
 use std::marker::PhantomData;

@@ -1,6 +1,7 @@
 //! End-to-end tests: the real binary, a real Kafka and a real MongoDB. Start with [`harness`].
 
 mod access;
+mod brokers;
 mod command_line;
 mod dev;
 mod direct;

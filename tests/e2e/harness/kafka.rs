@@ -1,10 +1,12 @@
 //! Kafka without hvdf in between: a direct producer, and what an operator does with topics and groups.
 
+use std::collections::HashMap;
 use std::fmt::Display;
+use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::admin::{AdminClient, AdminOptions, AlterConfig, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
@@ -13,7 +15,7 @@ use rdkafka::message::{Header, OwnedHeaders, OwnedMessage};
 use rdkafka::producer::{BaseRecord, DeliveryResult, Producer as _, ProducerContext, ThreadedProducer};
 use rdkafka::{ClientConfig, ClientContext, Offset, TopicPartitionList};
 
-use super::{Bed, DEADLINE, block_on, eventually, poll_for};
+use super::{Bed, DEADLINE, block_on, eventually, eventually_eq, poll_for};
 
 /// For calls that are tried again, or that may fail.
 const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -63,11 +65,11 @@ impl Bed {
     /// Makes the topics of the channels `c0`, `c1` and so on, and answers their names.
     pub(crate) fn create_channel_topics(&self, channels: usize, partitions: i32) -> Vec<String> {
         let topics: Vec<_> = (0..channels).map(|number| self.topic(&format!("c{number}"))).collect();
-        let (admin, patient) = (self.kafka_admin(), AdminOptions::new().operation_timeout(Some(DEADLINE)));
-        for part in topics.chunks(200) {
+        let (admin, options) = (self.kafka_admin(), AdminOptions::new().operation_timeout(Some(DEADLINE)));
+        for chunk in topics.chunks(200) {
             let new: Vec<_> =
-                part.iter().map(|name| NewTopic::new(name, partitions, TopicReplication::Fixed(1))).collect();
-            assert!(block_on(admin.create_topics(&new, &patient)).unwrap().iter().all(Result::is_ok));
+                chunk.iter().map(|name| NewTopic::new(name, partitions, TopicReplication::Fixed(1))).collect();
+            assert!(block_on(admin.create_topics(&new, &options)).unwrap().iter().all(Result::is_ok));
         }
         topics
     }
@@ -75,6 +77,25 @@ impl Bed {
     pub(crate) fn delete_topic(&self, topic: &str) {
         block_on(self.kafka_admin().delete_topics(&[topic], &AdminOptions::new())).unwrap().remove(0).unwrap();
         eventually("the topic to go", || (self.partitions(topic) == 0).then_some(()));
+    }
+
+    /// The value in effect of one of a topic's settings.
+    pub(crate) fn topic_setting(&self, topic: &str, name: &str) -> String {
+        let (admin, resource) = (self.kafka_admin(), ResourceSpecifier::Topic(topic));
+        eventually("the topic's settings", || {
+            let described = block_on(admin.describe_configs([&resource], &AdminOptions::new())).unwrap().remove(0);
+            described.ok()?.get(name)?.value.clone()
+        })
+    }
+
+    /// Replaces all of a topic's own settings.
+    pub(crate) fn configure_topic(&self, topic: &str, settings: &[(&str, &str)]) {
+        let change =
+            AlterConfig { specifier: ResourceSpecifier::Topic(topic), entries: HashMap::from_iter(settings.to_vec()) };
+        block_on(self.kafka_admin().alter_configs([&change], &AdminOptions::new())).unwrap().remove(0).unwrap();
+        for (name, value) in settings {
+            eventually_eq("the new setting", *value, || self.topic_setting(topic, name));
+        }
     }
 
     /// The names of this bed's topics, sorted.
@@ -89,10 +110,15 @@ impl Bed {
 
     /// Each partition's next offset.
     pub(crate) fn end_offsets(&self, topic: &str) -> Vec<i64> {
+        self.offset_ranges(topic).into_iter().map(|range| range.end).collect()
+    }
+
+    /// The offsets that Kafka has of each partition.
+    pub(crate) fn offset_ranges(&self, topic: &str) -> Vec<Range<i64>> {
         let consumer = self.consumer("reader");
-        let end =
+        let ends =
             |partition| eventually("an end offset", || consumer.fetch_watermarks(topic, partition, SHORT_TIMEOUT).ok());
-        (0..partitions(&consumer, topic)).map(|partition| end(partition).1).collect()
+        (0..partitions(&consumer, topic)).map(ends).map(|(start, end)| start..end).collect()
     }
 
     /// Each partition's offset as a pool's group has committed it.

@@ -1,4 +1,4 @@
-//! Ingest answers 429 while it has no room or a channel's writers are too far behind, and recovers by itself.
+//! Ingest answers 429 while its memory for requests is full or a channel's writers are too far behind, and recovers by itself.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -28,7 +28,7 @@ fn bytes_in_flight_are_bounded() {
     assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
     // Alone, even a request that is larger than the bound gets through.
     ingest.post(&bed.path("c/data"), of_bytes(2_000_000)).expect(200);
-    eventually_eq("the room to come back", 0.0, in_flight);
+    eventually_eq("the memory to be freed", 0.0, in_flight);
 }
 
 #[test]

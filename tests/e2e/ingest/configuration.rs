@@ -65,6 +65,28 @@ fn a_sample_that_slips_in_while_the_partitions_change_is_kept() {
 }
 
 #[test]
+fn after_a_crash_while_the_partitions_change_another_process_opens_the_channel_again() {
+    let bed = Bed::new();
+    let server = bed.server();
+    let failpoints = ["resize-before-delete", "resize-after-delete"];
+    for channel in failpoints {
+        server.put(&bed.path(&format!("{channel}/config")), "{topic: {partitions: 2}}").expect(204);
+        let doomed = bed.command("ingest").env("FAILPOINT", format!("{channel}:1")).start();
+        let resize = doomed.request("PUT", &bed.path(&format!("{channel}/config"))).body("{topic: {partitions: 1}}");
+        assert!(resize.try_call().is_err(), "{channel}");
+        assert!(doomed.wait(DEADLINE).is_some_and(|status| !status.success()));
+    }
+    for channel in failpoints {
+        // Large, so that a topic which is still sealed, or has the brokers' limit, would refuse it.
+        let post = || server.post(&bed.path(&format!("{channel}/data")), json!({"data": "x".repeat(2_000_000)}));
+        eventually("the channel to open", || Some(post()).filter(|reply| reply.status != 429)).expect(200);
+        let config = server.get(&bed.path(&format!("{channel}/config"))).expect(200).json();
+        assert_eq!(config["topic"]["partitions"], 2);
+        assert_eq!((bed.partitions(&bed.topic(channel)), bed.count(channel)), (2, 1));
+    }
+}
+
+#[test]
 fn a_cycle_of_listeners_is_refused_also_in_a_race() {
     let bed = Bed::new();
     let ingest = bed.start("ingest", &[]);

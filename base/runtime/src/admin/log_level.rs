@@ -3,8 +3,7 @@
 use async_trait::async_trait;
 use serde_json::Value;
 
-use crate::logging::{self, ROOT_LOGGER};
-use crate::settings::logging::parse_level;
+use crate::logging::{self, ROOT_LOGGER, parse_level};
 use crate::{AdminTask, ApiError, ErrorKind, Params};
 
 pub(super) struct LogLevel;

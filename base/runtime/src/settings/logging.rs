@@ -4,9 +4,8 @@ use tracing::level_filters::LevelFilter;
 
 use super::dropwizard;
 use super::reader::Reader;
-pub(crate) use crate::logging::parse_level;
 use crate::logging::settings::{Appender, Destination, FileSettings};
-use crate::logging::{Logging, REQUEST_LOGGER, logger_name};
+use crate::logging::{Logging, REQUEST_LOGGER, logger_name, parse_level};
 use crate::values::{parse_choice, parse_flag};
 
 type ReadDestination = fn(&mut Reader, &str) -> Destination;

@@ -9,7 +9,7 @@ mod dropwizard;
 mod file;
 mod kafka;
 mod layers;
-pub(crate) mod logging;
+mod logging;
 mod model;
 mod mongo;
 mod reader;

@@ -11,6 +11,7 @@ use axum::extract::State;
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use futures_util::{StreamExt, stream};
 use hvdf_common::mongo::MongoDb;
+use hvdf_common::plugin::read::ReadError;
 use hvdf_common::{ChannelKey, FeedName, Outage};
 use hvdf_runtime::{Access, ApiError, Caller, Params};
 use serde::Serialize;
@@ -107,6 +108,11 @@ async fn try_to_list<T: Send + 'static>(
     what: String,
     list: impl Future<Output = Result<T, Outage>> + Send + 'static,
 ) -> Option<T> {
-    let listed = Deadline::new(LIST_TIME).run(list).await;
-    listed.inspect_err(|error| tracing::warn!(error = ?error.to_string(), "cannot list {what}")).ok()
+    let cause = match Deadline::new(LIST_TIME).run(list).await {
+        Ok(listed) => return Some(listed),
+        Err(ReadError::TimeLimit) => format!("MongoDB has not answered in {LIST_TIME:?}"),
+        Err(error) => error.to_string(),
+    };
+    tracing::warn!(?cause, "cannot list {what}");
+    None
 }

@@ -170,3 +170,17 @@ fn sources_of_megabytes_are_stored_and_read_in_commands_that_fit() {
     let summary = server.get(&bed.path("c/aggregate?to=10&every=10&fields=data.a,data.b,data.c&ops=count,first,last"));
     assert_eq!(summary.expect(200).json()[0]["data"]["c"], json!({"count": 12, "first": 0, "last": 5}));
 }
+
+#[test]
+fn stored_rollups_that_are_too_large_to_read_at_once_all_get_their_samples() {
+    let bed = Bed::new();
+    let (server, data) = (bed.server(), bed.path("c/data"));
+    let config = json!({"storage": rollup(10, &["count"]), "topic": {"partitions": 1}});
+    server.put(&bed.path("c/config"), config).expect(204);
+    let large = |source: i32| doc! {"_id": {"source": source, "ts": 0_i64}, "note": "x".repeat(3 << 20)};
+    block_on(bed.feed_db().collection("c_raw_").insert_many((0..7).map(large))).unwrap();
+    let samples: Value = (0..7).map(|source| json!({"ts": 1, "source": source, "data": {"v": 1}})).collect();
+    server.post(&data, samples).expect(200);
+    let results = server.get(&format!("{data}?proj={}", encode("{_id: 0, data: 1}"))).expect(200).array();
+    assert_eq!(results, vec![json!({"data": {"v": {"count": 1}}}); 7]);
+}

@@ -83,7 +83,7 @@ struct Loss {
 
 /// What a channel's [`Status`] is made from, beside the writers' reports.
 pub(crate) struct Facts {
-    record: CatalogEntry,
+    entry: CatalogEntry,
     /// An `Err` lists why not even its slicing and storage can be built here.
     channel: Result<Arc<Channel>, Vec<String>>,
     dead_letters: u64,
@@ -93,7 +93,7 @@ pub(crate) struct Facts {
 
 impl Facts {
     fn entry(&self) -> &CatalogEntry {
-        &self.record
+        &self.entry
     }
 
     /// Uses the driver, and so belongs in a step of a deadline.
@@ -114,7 +114,7 @@ impl Facts {
             listener_calls = ListenerCalls { waiting: counts.waiting, failed: counts.failed };
         }
         let dead_letters = mongo.count_dead_letters(key).await?;
-        Ok(Self { record: entry, dead_letters, channel, tasks, listener_calls })
+        Ok(Self { entry, dead_letters, channel, tasks, listener_calls })
     }
 }
 
@@ -141,8 +141,7 @@ impl ChannelState {
         let reports = Reports::new(reports);
         let status = Status::new(&facts, &reports);
         let writers = reports.writers(&facts);
-        let entry = facts.entry().clone();
-        let Facts { channel, tasks, listener_calls, .. } = facts;
+        let Facts { entry, channel, tasks, listener_calls, .. } = facts;
         let channel = channel.ok();
         let samples =
             channel.clone().map(|channel| Selection::new(&permit.mongo, channel, slices.clone(), Criteria::default()));

@@ -2,20 +2,15 @@
 
 use super::*;
 
-fn bed_with_failpoints() -> Bed {
-    Bed::on(Services::new().with_mongo(&["--setParameter", "enableTestCommands=1"]))
-}
-
 /// Makes MongoDB fail or block every such command of hvdf's. `effect` is the rest of the fail point's `data`.
 fn fail_command(bed: &Bed, command: &str, mut effect: Document) {
     effect.extend(doc! {"failCommands": [command], "appName": "hvdf"});
-    let configure = doc! {"configureFailPoint": "failCommand", "mode": "alwaysOn", "data": effect};
-    block_on(bed.mongo().database("admin").run_command(configure)).unwrap();
+    bed.set_mongo_failpoint("failCommand", "alwaysOn", effect);
 }
 
 #[test]
 fn slow_aggregates_hold_up_no_other_read_and_no_health_check() {
-    let bed = bed_with_failpoints();
+    let bed = Bed::with_mongo_failpoints();
     let query = bed.start("query", &["query.timeout=10m"]);
     insert(&bed, "c_raw_", (0..100).map(|ts| stored_sample(ts, 0, doc! {"source": "a", "data": 1})));
     fail_command(&bed, "aggregate", doc! {"blockConnection": true, "blockTimeMS": 600_000});
@@ -39,7 +34,7 @@ fn slow_aggregates_hold_up_no_other_read_and_no_health_check() {
 
 #[test]
 fn mongodbs_own_trouble_is_a_503_and_feeds_are_listed_as_far_as_they_can_be() {
-    let bed = bed_with_failpoints();
+    let bed = Bed::with_mongo_failpoints();
     let query = bed.start("query", &[]);
     configure_as_original(&bed, doc! {"_id": "configured"});
     insert(&bed, "c_raw_", [stored_sample(1, 0, doc! {"data": 1})]);

@@ -203,10 +203,10 @@ impl MongoDb {
         &self,
         key: &ChannelKey,
         only: Option<Position>,
-        expiry: impl Into<Expiry>,
+        expiry: Expiry,
     ) -> Result<u64, Outage> {
         let ids = only.map_or_else(|| prefix_range(&key.id_prefix()), |position| doc! { "$eq": id(key, position) });
-        let (filter, update) = (doc! { "_id": ids, "state": DEAD }, to_stub(doc! { "state": "purged" }, expiry.into()));
+        let (filter, update) = (doc! { "_id": ids, "state": DEAD }, to_stub(doc! { "state": "purged" }, expiry));
         Ok(self.metadata::<Document>(COLLECTION).update_many(filter, update).await?.modified_count)
     }
 }

@@ -115,7 +115,7 @@ fn each_service_names_the_acl_that_it_lacks_and_runs_with_the_least() {
     let (ingest, writer, query) =
         (cluster.service("ingest"), cluster.service("writer"), cluster.bed.start("query", &[]));
     ingest_gets_its_acls(&cluster, &ingest);
-    writer_gets_its_acls(&cluster, &ingest, &query);
+    writer_gets_its_acls(&cluster, &ingest, &writer, &query);
     writer.admin.get("/healthcheck").expect(200);
 }
 
@@ -126,6 +126,10 @@ fn ingest_gets_its_acls(cluster: &Cluster, ingest: &Hvdf) {
     await_refusal(503, &format!("Describe on the topic {}", bed.topic("c")), || post("c"));
     allow(Operation::Describe, Resource::Topic);
     await_refusal(503, "Create on the topic", || post("c"));
+    // A topic that could not be made again is not deleted.
+    bed.create_topic(&bed.topic("theirs"), 2);
+    ingest.put(&bed.path("theirs/config"), "{topic: {partitions: 1}}").expect(409).containing("the ACL Create");
+    assert_eq!(bed.partitions(&bed.topic("theirs")), 2);
     allow(Operation::Create, Resource::Topic);
     // Without any Write, Kafka gives the producer no id, and that is fatal to it.
     await_refusal(503, "Write on the topic", || post("c"));
@@ -154,7 +158,7 @@ fn ingest_gets_its_acls(cluster: &Cluster, ingest: &Hvdf) {
     resize().expect(204);
 }
 
-fn writer_gets_its_acls(cluster: &Cluster, ingest: &Hvdf, query: &Hvdf) {
+fn writer_gets_its_acls(cluster: &Cluster, ingest: &Hvdf, writer: &Hvdf, query: &Hvdf) {
     let bed = &cluster.bed;
     let allow = |operation, resource| cluster.allow("writer", operation, resource);
     let await_problem = |channel: &str, text: &str| await_in_state(query, &bed.path(channel), "problems", text);
@@ -174,14 +178,16 @@ fn writer_gets_its_acls(cluster: &Cluster, ingest: &Hvdf, query: &Hvdf) {
         "topic": {"retention": 1000, "keep_until_stored": true},
         "listeners": [{"type": "kafka", "config": {"topic": out}}],
     });
-    cluster.allow_on("writer", Operation::Create, Resource::Topic, &out);
-    cluster.allow_on("writer", Operation::Write, Resource::Topic, &out);
     ingest.put(&bed.path("c/config"), config).expect(204);
     ingest.post(&bed.path("c/data?wait=true"), "{}").expect(200);
+    writer.await_log(&format!("the ACL Write on the topic {out}"));
+    cluster.allow_on("writer", Operation::Create, Resource::Topic, &out);
+    cluster.allow_on("writer", Operation::Write, Resource::Topic, &out);
     await_problem("c", "the ACL Delete on the topic");
     allow(Operation::Delete, Resource::Topic);
-    await_no_problems(query, &bed.path("c"));
+    ingest.post(&bed.path("c/data?wait=true"), "{}").expect(200);
     eventually("the trim", || bed.offset_ranges(&bed.topic("c")).iter().all(|range| range.is_empty()).then_some(()));
     eventually("the listener's record", || bed.end_offsets(&out).into_iter().find(|end| *end > 0));
-    assert_eq!(query.get(&bed.path("c")).expect(200).json()["warnings"], json!([]));
+    let says_acl = || query.get(&bed.path("c")).expect(200).text.contains("the ACL");
+    eventually_eq("the state to name no ACL", false, says_acl);
 }

@@ -1,5 +1,7 @@
 //! With `delete.topic.enable=false`, what needs a topic deleted is refused, and the channel goes on.
 
+use bson::{Document, doc, oid::ObjectId};
+
 use super::*;
 
 #[test]
@@ -16,5 +18,12 @@ fn a_refused_deletion_or_resize_leaves_the_channel_as_it_was() {
     server.delete(&bed.path("c")).expect(409).containing("delete.topic.enable=false");
     server.post(&bed.path("c/data"), "{ts: 2}").expect(200);
     assert_eq!(bed.count("c"), 2);
+
+    // A deletion that its process has left behind is given up too.
+    let mark = doc! {"$set": {"deleting": true, "revision": ObjectId::new()}};
+    block_on(bed.records_db().collection::<Document>("channels").update_one(doc! {}, mark)).unwrap();
+    eventually_eq("the mark to be lifted", false, || server.get(&bed.path("c")).json()["deleting"].clone());
+    eventually_eq("a POST", 200, || server.post(&bed.path("c/data"), "{ts: 3}").status);
+    assert_eq!(bed.count("c"), 3);
     await_no_problems(&server, &bed.path("c"));
 }

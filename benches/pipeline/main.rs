@@ -12,6 +12,8 @@ mod harness;
 mod limit;
 mod load;
 mod meter;
+mod packed;
+mod questions;
 mod report;
 mod rig;
 mod workload;
@@ -27,7 +29,7 @@ use crate::limit::Limit;
 use crate::report::{Figure, Report};
 use crate::workload::{BATCH_SAMPLES, Workload};
 
-/// Rollups need more samples for a run of some seconds, and latency for a run that meets MongoDB's evictions.
+/// Rollups and packed storage need more samples for a run of some seconds, and latency for a run that meets MongoDB's evictions.
 const LONG_FACTOR: usize = 3;
 const CONNECTOR_FACTOR: usize = 2;
 const SCALE_FACTOR: usize = 10;
@@ -45,6 +47,8 @@ enum Case {
     Http,
     /// The same into hourly rollups, with three times the samples
     Rollup,
+    /// The same into packed storage, with three times the samples; then its space and four reads, beside those of raw
+    Packed,
     /// One sample a request on 64 connections, against /ping
     Single,
     /// POST to readable, at half the rate of `http`, with three times the samples
@@ -164,6 +168,16 @@ fn run_pass(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
     }
     if options.wants(Case::Rollup) {
         report.add(Figure::Rollup, cases::rollup(bench, batches * LONG_FACTOR));
+    }
+    if options.wants(Case::Packed) {
+        let (batches, samples) = (batches * LONG_FACTOR, (batches * LONG_FACTOR + 1) * BATCH_SAMPLES);
+        let (rig, run) = packed::http(bench, batches);
+        report.add(Figure::Packed, run);
+        report.add_storage("packed", packed::space(&rig, samples), questions::ask(&rig, samples));
+        drop(rig);
+        let (rig, run) = cases::http(bench, batches);
+        report.add(Figure::RawBesidePacked, run);
+        report.add_storage("raw", packed::space(&rig, samples), questions::ask(&rig, samples));
     }
     if wants_any(&[Case::Drain, Case::Scale]) {
         report.add(Figure::Drain, cases::drain(bench, batches));

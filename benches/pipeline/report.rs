@@ -1,9 +1,12 @@
 //! Medians of the runs, as Markdown tables: the rates, what each process spent, and how the cases compare.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::Options;
 use crate::meter::{Latency, Run, Usage};
+use crate::packed::Space;
+use crate::questions::Question;
 
 /// The columns of the table of costs.
 const PROCESSES: [&str; 7] = ["ingest", "writer", "query", "connector", "kafka", "mongod", "client"];
@@ -17,6 +20,8 @@ pub(crate) enum Figure {
     Connector,
     Http,
     Rollup,
+    Packed,
+    RawBesidePacked,
     Ping,
     Single,
     Latency,
@@ -39,6 +44,8 @@ impl Figure {
             Self::Connector => "MongoDB's connector",
             Self::Http => "HTTP to raw",
             Self::Rollup => "HTTP to rollups",
+            Self::Packed => "HTTP to packed",
+            Self::RawBesidePacked => "HTTP to raw, as many samples",
             Self::Ping => "`/ping`",
             Self::Single => "one sample a request",
             Self::Latency => "half the top rate",
@@ -55,12 +62,14 @@ impl Figure {
 }
 
 /// A rate, and the rate that it is compared with.
-const COMPARISONS: [(Figure, Figure); 10] = [
+const COMPARISONS: [(Figure, Figure); 12] = [
     (Figure::Drain, Figure::Limit),
     (Figure::Direct, Figure::Limit),
     (Figure::Direct, Figure::Connector),
     (Figure::Http, Figure::Limit),
     (Figure::Rollup, Figure::Limit),
+    (Figure::Packed, Figure::Limit),
+    (Figure::Packed, Figure::RawBesidePacked),
     (Figure::Single, Figure::Ping),
     (Figure::Read, Figure::Cursor),
     (Figure::DrainTenfold, Figure::Drain),
@@ -71,6 +80,9 @@ const COMPARISONS: [(Figure, Figure); 10] = [
 #[derive(Default)]
 pub(crate) struct Report {
     runs: BTreeMap<Figure, Vec<Run>>,
+    /// By the storage's name.
+    spaces: BTreeMap<&'static str, Vec<Space>>,
+    read_times: BTreeMap<(Question, &'static str), Vec<Duration>>,
 }
 
 impl Report {
@@ -83,6 +95,13 @@ impl Report {
         self.runs.entry(figure).or_default().push(run);
     }
 
+    pub(crate) fn add_storage(&mut self, storage: &'static str, space: Space, read_times: Vec<(Question, Duration)>) {
+        self.spaces.entry(storage).or_default().push(space);
+        for (question, time) in read_times {
+            self.read_times.entry((question, storage)).or_default().push(time);
+        }
+    }
+
     pub(crate) fn print(&self, options: &Options) {
         let cores = std::thread::available_parallelism().unwrap();
         let cpu_info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
@@ -92,6 +111,25 @@ impl Report {
         self.print_rates();
         self.print_costs();
         self.print_summary();
+        self.print_storages();
+    }
+
+    fn print_storages(&self) {
+        if self.spaces.is_empty() {
+            return;
+        }
+        println!("\n| storage | bytes a sample, in use | on disk |\n| --- | --- | --- |");
+        for (storage, spaces) in &self.spaces {
+            let in_use = median(spaces.iter().map(|space| space.in_use)).unwrap();
+            let on_disk = median(spaces.iter().map(|space| space.on_disk)).unwrap();
+            println!("| {storage} | {in_use:.1} | {on_disk:.1} |");
+        }
+        println!("\n| read | storage | median | slowest |\n| --- | --- | --- | --- |");
+        for ((question, storage), times) in &self.read_times {
+            let millis = || times.iter().map(|time| time.as_secs_f64() * 1e3);
+            let (median, slowest) = (median(millis()).unwrap(), millis().fold(0.0, f64::max));
+            println!("| {} | {storage} | {median:.1} ms | {slowest:.1} ms |", question.label());
+        }
     }
 
     fn print_rates(&self) {

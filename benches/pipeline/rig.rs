@@ -35,6 +35,10 @@ impl<'a> Rig<'a> {
         rig
     }
 
+    pub(crate) fn packed(bench: &'a Bench) -> Self {
+        Self::new(bench, json!({"storage": {"type": "packed"}}))
+    }
+
     pub(crate) fn rollup(bench: &'a Bench) -> Self {
         let op = |op| json!({"type": op, "config": {format!("data.{ROLLED_UP}"): true}});
         let config = json!({"document_period": {"hours": 1}, "rollup_ops": (["min", "max", "count", "total"].map(op))});

@@ -9,13 +9,13 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 pub(crate) const BATCH_SAMPLES: usize = 1000;
-/// The field that rollups summarise.
+pub(crate) const SOURCES: usize = 100;
+/// The field that rollups summarise, and that reads ask about.
 pub(crate) const ROLLED_UP: &str = FIELDS[0];
 /// A byte that the JSON of a sample has exactly once, in `usage_iowait`. Counting it counts samples cheaply.
 pub(crate) const ONCE_A_SAMPLE: u8 = b'w';
 pub(crate) const SAMPLES_AN_HOUR: usize = SOURCES * (3_600_000 / STEP_MS) as usize;
 
-const SOURCES: usize = 100;
 /// The start of an hour.
 const START_MS: i64 = 1_704_067_200_000;
 const STEP_MS: i64 = 10_000;
@@ -63,6 +63,11 @@ impl Workload {
     /// The sum of [`ROLLED_UP`] over the first `samples`, those of the first batch among them.
     pub(crate) fn total(&self, samples: usize) -> i64 {
         self.values[..samples].iter().map(|values| i64::from(values[0])).sum()
+    }
+
+    /// A sample's [`ROLLED_UP`].
+    pub(crate) fn value(&self, n: usize) -> u8 {
+        self.values[n][0]
     }
 
     pub(crate) fn source(n: usize) -> String {

@@ -16,13 +16,15 @@ pub fn is_set(name: &str) -> bool {
     chosen() == Some(name)
 }
 
-/// With `FAILPOINT=name:N`, the process kills itself with SIGKILL the Nth time that it gets here.
+/// With `FAILPOINT=name:N`, the process kills itself with SIGKILL the Nth time that it gets here. With
+/// `FAILPOINT=name:N:freeze`, it stops itself with SIGSTOP.
 pub fn crash_at(name: &str) {
     static PASSES: AtomicU64 = AtomicU64::new(0);
 
-    let Some((chosen_name, fatal_pass)) = chosen().and_then(|value| value.split_once(':')) else { return };
+    let Some((chosen_name, when)) = chosen().and_then(|value| value.split_once(':')) else { return };
+    let (fatal_pass, signal) = when.strip_suffix(":freeze").map_or((when, Signal::KILL), |pass| (pass, Signal::STOP));
     if chosen_name == name && fatal_pass.parse() == Ok(PASSES.fetch_add(1, Ordering::Relaxed) + 1) {
-        let _ = kill_process(getpid(), Signal::KILL);
+        let _ = kill_process(getpid(), signal);
     }
 }
 

@@ -1,5 +1,6 @@
 //! What the fuzz targets run. The checks are those of the property tests.
 
+pub mod block;
 #[path = "../../base/formats/tests/formats/invariants.rs"]
 mod invariants;
 

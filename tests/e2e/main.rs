@@ -22,6 +22,7 @@ mod operations;
 mod original_databases;
 mod outages;
 mod own_plugins;
+mod packed;
 mod pools;
 mod queued_batches;
 mod reading;

@@ -76,7 +76,15 @@ fn assemble(setup: &Setup<'_>, config: &Value, origin: Origin) -> Option<Channel
     let listeners = each(&setup.at("listeners"), root.listeners, |at, spec| {
         Some(ConfiguredListener { listener: at.build(&spec)?, spec })
     });
-    let mut tasks = each(&setup.at("tasks"), root.tasks, task);
+    let mut tasks = each(&setup.at("tasks"), root.tasks, |at, spec| {
+        let scheduled = task(at, spec)?;
+        if storage.as_ref().is_some_and(|storage| !storage.takes_indexes())
+            && !scheduled.task.initial_indexes().is_empty()
+        {
+            at.refuse("this storage keeps many samples a document, so it needs no index and can use none");
+        }
+        Some(scheduled)
+    });
     tasks.extend(storage.as_deref().and_then(|storage| upkeep(&setup.at("storage"), storage, &storage_spec)));
     let pool = optional::<String>(&setup.at("pool"), root.pool)
         .and_then(|name| PoolName::new(&name).map_err(|error| setup.at("pool").refuse(error.to_string())).ok());

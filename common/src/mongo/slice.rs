@@ -4,7 +4,9 @@
 use bson::raw::{CStr, cstr};
 use bson::spec::{BinarySubtype, ElementType};
 use bson::{Binary, Bson, Document, RawBinaryRef, RawBson, RawDocumentBuf, doc};
+use futures_util::TryStreamExt;
 use mongodb::Database;
+use mongodb::options::Hint;
 
 use super::client::MongoDb;
 use super::errors::{TOO_LARGE, WriteError, command_outage, error_code, is_index_fault, is_malformed, write_errors};
@@ -78,6 +80,19 @@ impl Slice {
     /// Deletes the document that matches, if any.
     pub async fn delete_one(&self, filter: Document) -> Result<Written, Outage> {
         self.run(cstr!("delete"), "deletes", &[&doc! { "q": filter, "limit": 1 }.to_vec()?]).await
+    }
+
+    /// Deletes all documents that match.
+    pub async fn delete_many(&self, filter: Document) -> Result<Written, Outage> {
+        self.run(cstr!("delete"), "deletes", &[&doc! { "q": filter, "limit": 0 }.to_vec()?]).await
+    }
+
+    /// All documents that match, found by one scan of the `_id` index in its order. An empty projection gives them whole.
+    pub async fn scan_ids(&self, filter: Document, projection: Document) -> Result<Vec<RawDocumentBuf>, Outage> {
+        let collection = self.mongo.collection::<RawDocumentBuf>(&self.database, &self.name);
+        let find =
+            collection.find(filter).projection(projection).sort(doc! { "_id": 1 }).hint(Hint::Keys(doc! { "_id": 1 }));
+        Ok(in_time(async { find.await?.try_collect().await }).await?)
     }
 
     /// At most `limit` documents that match. In a writer it sees only what a majority of the replica set has.

@@ -114,6 +114,11 @@ pub trait Storage: Send + Sync {
         Vec::new()
     }
 
+    /// Whether an index on samples' fields has anything to index. If not, a PUT with a task that makes one is refused.
+    fn takes_indexes(&self) -> bool {
+        true
+    }
+
     /// Periodic work that the storage needs, such as merging small documents.
     fn upkeep(&self) -> Option<Upkeep> {
         None

@@ -1,6 +1,7 @@
 //! The types of the `storage` slot, and what they share.
 
 mod documents;
+mod packed;
 mod raw;
 mod rollup;
 
@@ -24,6 +25,7 @@ const MAX_FOUND_BYTES: usize = 4 * CHUNK_BYTES;
 
 pub(crate) fn register(registry: &mut Registry) {
     raw::register(registry);
+    packed::register(registry);
     rollup::register(registry);
 }
 

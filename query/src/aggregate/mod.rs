@@ -59,13 +59,14 @@ impl Aggregation {
     /// What to read. MongoDB gives a command one core, so a few large windows are cut into more.
     async fn slice_windows(&mut self) -> Result<Vec<SliceWindow>, ReadError> {
         let windows = self.selection.slice_windows(Order::OldestFirst);
-        if windows.len() >= PARALLEL_COMMANDS && !self.intervals.has_zone() {
+        let commands = if self.selection.storage.aggregates_in_mongodb() { PARALLEL_COMMANDS } else { 1 };
+        if windows.len() >= commands && !self.intervals.has_zone() {
             return Ok(windows);
         }
         // An open window has thousands of years, and as many changes of a zone's offset.
         let Some(extent) = self.selection.extent(&mut self.deadline).await? else { return Ok(Vec::new()) };
         let windows = self.selection.during(extent).slice_windows(Order::OldestFirst);
-        let shares = PARALLEL_COMMANDS.div_ceil(windows.len().max(1));
+        let shares = commands.div_ceil(windows.len().max(1));
         Ok(windows.into_iter().flat_map(|window| divide(window, shares as i64)).collect())
     }
 }

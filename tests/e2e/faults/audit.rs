@@ -4,14 +4,14 @@ use std::collections::HashMap;
 
 use bson::{Bson, Document};
 
-use super::pipeline::{RAW, ROLLUP, ROLLUP_PERIOD_MS};
+use super::pipeline::{PACKED, RAW, ROLLUP, ROLLUP_PERIOD_MS};
 use super::traffic::{Sample, Traffic};
 use crate::harness::Bed;
 
 /// All zero where the promise held.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Findings {
-    /// Raw samples.
+    /// Raw and packed samples.
     pub(super) lost: u64,
     pub(super) stored_twice: u64,
     pub(super) changed: u64,
@@ -34,7 +34,10 @@ pub(super) fn audit(bed: &Bed, traffic: &Traffic, channels: &[&str]) -> Findings
     assert!(traffic.sent() > 0);
     let mut findings = Findings::default();
     if channels.contains(&RAW) {
-        audit_raw(bed, traffic, &mut findings);
+        audit_samples(bed.stored(RAW), traffic, &mut findings);
+    }
+    if channels.contains(&PACKED) {
+        audit_samples(read_samples(bed, PACKED), traffic, &mut findings);
     }
     if channels.contains(&ROLLUP) {
         audit_rollups(bed, traffic, &mut findings);
@@ -42,18 +45,22 @@ pub(super) fn audit(bed: &Bed, traffic: &Traffic, channels: &[&str]) -> Findings
     findings
 }
 
-fn audit_raw(bed: &Bed, traffic: &Traffic, findings: &mut Findings) {
+/// A packed slice's documents are not its samples, so these come through a query service.
+fn read_samples(bed: &Bed, channel: &str) -> Vec<Document> {
+    let answer = bed.start("query", &[]).get(&bed.path(&format!("{channel}/data?format=ndjson"))).expect(200);
+    answer.text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+fn audit_samples(documents: Vec<Document>, traffic: &Traffic, findings: &mut Findings) {
     let mut copies = vec![0u64; traffic.sent() as usize];
-    for slice in bed.slices(RAW) {
-        for document in crate::harness::find_all(&bed.feed_db().collection(&slice)) {
-            let (n, source) = (integer(&document, "data.n"), document.get_str("source").unwrap().into());
-            let stored = Sample { ts: integer(&document, "ts"), source, value: integer(&document, "data.v") };
-            findings.changed += u64::from(stored != traffic.sample(n as u64));
-            copies[n as usize] += 1;
-        }
+    for document in documents {
+        let (n, source) = (integer(&document, "data.n"), document.get_str("source").unwrap().into());
+        let stored = Sample { ts: integer(&document, "ts"), source, value: integer(&document, "data.v") };
+        findings.changed += u64::from(stored != traffic.sample(n as u64));
+        copies[n as usize] += 1;
     }
-    findings.lost = copies.iter().filter(|&&copies| copies == 0).count() as u64;
-    findings.stored_twice = copies.iter().map(|copies| copies.saturating_sub(1)).sum();
+    findings.lost += copies.iter().filter(|&&copies| copies == 0).count() as u64;
+    findings.stored_twice += copies.iter().map(|copies| copies.saturating_sub(1)).sum::<u64>();
 }
 
 fn audit_rollups(bed: &Bed, traffic: &Traffic, findings: &mut Findings) {

@@ -1,5 +1,5 @@
-//! The proof of the promise: producers load a raw and a rollup channel while faults strike real processes and
-//! their network, and at the end every sample is there once and every rollup is exact.
+//! The proof of the promise: producers load a raw, a packed and a rollup channel while faults strike real processes
+//! and their network, and at the end every sample is there once and every rollup is exact.
 //!
 //! `FAULT_SEED` (1) fixes the samples and the order, victims and pauses of the faults. `FAULT_SECONDS` (300) is the
 //! length of the runs on demand: `cargo test --test e2e faults::long_run -- --ignored --nocapture`.
@@ -16,7 +16,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use self::audit::Findings;
-use self::pipeline::{Fault, Pipeline, RAW, ROLLUP};
+use self::pipeline::{Fault, PACKED, Pipeline, RAW, ROLLUP};
 use self::traffic::Traffic;
 use crate::harness::*;
 
@@ -24,10 +24,11 @@ const PROCESS_FAULTS: [Fault; 4] =
     [Fault::KillWriter, Fault::KillWriterBeforeProgress, Fault::FreezeWriter, Fault::KillIngest];
 const STANDALONE_FAULTS: [Fault; 3] = [Fault::KillMongo, Fault::MongoAway, Fault::KillKafka];
 /// These need a proxy in front of their server, which a replica set and a cluster of brokers do not have.
-const MONGO_LINK_FAULTS: [Fault; 5] = [
+const MONGO_LINK_FAULTS: [Fault; 6] = [
     Fault::SilenceMongo,
     Fault::SilenceMongoWrite,
     Fault::LoseSamplesReply,
+    Fault::LoseBlocksReply,
     Fault::LoseRollupsReply,
     Fault::LoseProgressReply,
 ];
@@ -45,7 +46,13 @@ struct Plan {
 impl Plan {
     fn short(faults: &[&[Fault]]) -> Self {
         let faults = faults.concat();
-        Self { faults, channels: &[RAW, ROLLUP], duration: Duration::ZERO, request_samples: 10, writer_failpoint: None }
+        Self {
+            faults,
+            channels: &[RAW, PACKED, ROLLUP],
+            duration: Duration::ZERO,
+            request_samples: 10,
+            writer_failpoint: None,
+        }
     }
 
     fn long(faults: &[&[Fault]]) -> Self {

@@ -10,7 +10,9 @@ use rand::rngs::StdRng;
 use super::traffic::Traffic;
 use crate::harness::*;
 
+/// Each channel is named after its storage.
 pub(super) const RAW: &str = "raw";
+pub(super) const PACKED: &str = "packed";
 pub(super) const ROLLUP: &str = "rollup";
 pub(super) const ROLLUP_PERIOD_MS: i64 = 60_000;
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(6);
@@ -41,6 +43,8 @@ pub(super) enum Fault {
     SilenceMongoWrite,
     /// MongoDB applies a write of raw samples, and the connection breaks before its reply arrives.
     LoseSamplesReply,
+    /// The same with a write to a packed slice.
+    LoseBlocksReply,
     /// The same with a write of rollups.
     LoseRollupsReply,
     /// The same with a write of progress.
@@ -64,7 +68,7 @@ impl<'a> Pipeline<'a> {
         let ops = ["count", "total", "min", "max"].map(|op| json!({"type": op, "config": {"data.v": true}}));
         let rollup = json!({"type": "rollup", "config": {"document_period": ROLLUP_PERIOD_MS, "rollup_ops": ops}});
         for &channel in channels {
-            let storage = if channel == ROLLUP { rollup.clone() } else { json!({"type": "raw"}) };
+            let storage = if channel == ROLLUP { rollup.clone() } else { json!({"type": channel}) };
             let config = json!({"collection_period": 5 * ROLLUP_PERIOD_MS, "storage": storage});
             ingests[0].put(&bed.path(&format!("{channel}/config")), config).expect(204);
         }
@@ -108,6 +112,7 @@ impl<'a> Pipeline<'a> {
                 self.await_flow(traffic);
             }
             Fault::LoseSamplesReply => self.lose_mongo_reply(ConnectionFate::Closed, format!("{RAW}_raw_")),
+            Fault::LoseBlocksReply => self.lose_mongo_reply(ConnectionFate::Closed, format!("{PACKED}_raw_")),
             Fault::LoseRollupsReply => self.lose_mongo_reply(ConnectionFate::Closed, format!("{ROLLUP}_raw_")),
             Fault::LoseProgressReply => self.lose_mongo_reply(ConnectionFate::Closed, "progress".into()),
             Fault::LoseProduceReply => {

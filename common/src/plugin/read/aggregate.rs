@@ -228,7 +228,8 @@ impl IntervalSummary {
     }
 }
 
-fn heap_bytes(value: &RawBson) -> usize {
+/// The memory that a value takes beside its own size.
+pub fn heap_bytes(value: &RawBson) -> usize {
     match value {
         RawBson::String(text) => text.len(),
         RawBson::Document(document) => document.as_bytes().len(),

@@ -20,6 +20,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bson::Document;
 
+#[doc(hidden)]
+pub use self::aggregate::heap_bytes;
 pub use self::aggregate::{AggregateOp, AggregateRequest, FieldSummary, IntervalGrid, IntervalSummary, Measure};
 pub use self::batch::{Batches, Documents, SampleBatch, SampleBatches, SummaryBatches};
 pub use self::error::ReadError;
@@ -63,6 +65,12 @@ pub trait StorageReader: Send + Sync {
         grid: IntervalGrid,
     ) -> Result<SummaryBatches, ReadError> {
         defaults::aggregate(self, selection, request, grid).await
+    }
+
+    /// Whether an aggregate is one command, to which MongoDB gives one core. Query then divides a long window, and reads
+    /// its pieces side by side.
+    fn aggregates_in_mongodb(&self) -> bool {
+        true
     }
 
     /// Refuses an aggregate that cannot be computed from what is stored. It is asked also where there is no slice.

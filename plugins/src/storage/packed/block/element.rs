@@ -1,0 +1,108 @@
+//! BSON as bytes. The `bson` crate checks each key and decodes each value, which costs more than all else in a write.
+
+use bson::spec::ElementType;
+use bson::{RawBson, RawDocument};
+
+/// MongoDB stores nothing that is nested more deeply.
+const MAX_DEPTH: usize = 180;
+const LENGTH_BYTES: usize = size_of::<i32>();
+
+#[derive(Clone, Copy)]
+pub(super) struct Element<'a> {
+    pub(super) kind: ElementType,
+    pub(super) key: &'a [u8],
+    pub(super) value: &'a [u8],
+}
+
+/// The first element in `bytes`, and what follows it. `None` where it is malformed.
+#[inline]
+pub(super) fn split_element(bytes: &[u8]) -> Option<(Element<'_>, &[u8])> {
+    let (kind, named) = bytes.split_first()?;
+    let kind = ElementType::from(*kind)?;
+    let (key, rest) = named.split_at(named.iter().position(|byte| *byte == 0)?);
+    let (value, rest) = split_value(kind, &rest[1..])?;
+    Some((Element { kind, key, value }, rest))
+}
+
+/// The value of this type that `bytes` start with, and what follows it.
+#[inline]
+pub(super) fn split_value(kind: ElementType, bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    use ElementType::*;
+    let counted = || usize::try_from(i32::from_le_bytes(*bytes.first_chunk()?)).ok();
+    let length = match kind {
+        Null | Undefined | MinKey | MaxKey => 0,
+        Boolean => 1,
+        Int32 => 4,
+        Int64 | Double | DateTime | Timestamp => 8,
+        ObjectId => 12,
+        Decimal128 => 16,
+        String | Symbol | JavaScriptCode => counted()? + 4,
+        Binary => counted()? + 5,
+        DbPointer => counted()? + 16,
+        EmbeddedDocument | Array | JavaScriptCodeWithScope => counted()?,
+        RegularExpression => bytes.iter().enumerate().filter(|(_, byte)| **byte == 0).nth(1)?.0 + 1,
+    };
+    bytes.split_at_checked(length)
+}
+
+/// The elements of a document or an array, end to end.
+#[inline]
+pub(super) fn elements_of(document: &[u8]) -> Option<&[u8]> {
+    document.get(LENGTH_BYTES..)?.strip_suffix(&[0])
+}
+
+/// Whether MongoDB and the `bson` crate could both read a value. `depth` is how deeply it lies.
+pub(super) fn is_well_formed(kind: ElementType, value: &[u8], depth: usize) -> bool {
+    match kind {
+        ElementType::String => {
+            let text = value.get(LENGTH_BYTES..).and_then(|text| text.strip_suffix(&[0]));
+            text.is_some_and(|text| str::from_utf8(text).is_ok())
+        }
+        ElementType::EmbeddedDocument | ElementType::Array => {
+            elements_of(value).is_some_and(|elements| are_well_formed(elements, depth + 1))
+        }
+        _ => to_raw_bson(kind, value).is_some(),
+    }
+}
+
+pub(super) fn are_well_formed(mut elements: &[u8], depth: usize) -> bool {
+    while !elements.is_empty() {
+        let Some((Element { kind, key, value }, rest)) = split_element(elements) else { return false };
+        if depth > MAX_DEPTH || str::from_utf8(key).is_err() || !is_well_formed(kind, value, depth) {
+            return false;
+        }
+        elements = rest;
+    }
+    true
+}
+
+pub(super) fn to_raw_bson(kind: ElementType, value: &[u8]) -> Option<RawBson> {
+    let mut holder = Vec::with_capacity(value.len() + 7);
+    let start = open_document(&mut holder);
+    write_key(kind, b"", &mut holder);
+    holder.extend_from_slice(value);
+    close_document(start, &mut holder);
+    let (_, value) = RawDocument::from_bytes(&holder).ok()?.iter().next()?.ok()?;
+    Some(value.into())
+}
+
+#[inline]
+pub(super) fn write_key(kind: ElementType, key: &[u8], out: &mut Vec<u8>) {
+    out.push(kind as u8);
+    out.extend_from_slice(key);
+    out.push(0);
+}
+
+/// Answers where the document starts, for [`close_document`].
+#[inline]
+pub(super) fn open_document(out: &mut Vec<u8>) -> usize {
+    out.extend_from_slice(&[0; LENGTH_BYTES]);
+    out.len() - LENGTH_BYTES
+}
+
+#[inline]
+pub(super) fn close_document(start: usize, out: &mut Vec<u8>) {
+    out.push(0);
+    let length = (out.len() - start) as i32;
+    out[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+}

@@ -1,0 +1,153 @@
+//! One pass of the packer over a slice: the oldest fresh blocks and some small runs become one run.
+//!
+//! It writes the run, commits the manifest, and only then removes what it has replaced. Wherever it stops, each sample
+//! is in a fresh block or in a live run. All its reads and writes go through one fenced handle.
+
+use bson::doc;
+use hvdf_common::failpoint;
+use hvdf_common::mongo::Slice;
+use hvdf_common::plugin::read::{ReadError, Window};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::Unpacked;
+use super::commit::{remove, replace_runs};
+use super::deletes::apply_deletes;
+use super::lease::Lease;
+use super::run::{read_run, write_run};
+use crate::storage::packed::block::Table;
+use crate::storage::packed::documents::{FreshEntry, Run};
+use crate::storage::packed::error::Error;
+use crate::storage::packed::fetch::Fetcher;
+use crate::storage::packed::fresh::rows_that_count;
+use crate::storage::packed::listing::{Listing, check_replaced};
+
+/// Bounds the command that removes them.
+const MAX_BLOCKS_A_PASS: usize = 10_000;
+/// A small run is rewritten with the new samples if it is at most this many times their size. So it grows by a good
+/// share each time, and a slice has only a few.
+const MERGE_RATIO: usize = 3;
+/// The passes of one process share the memory for one full run, in this many shares.
+const MEMORY_SHARES: usize = 16;
+static MEMORY: Semaphore = Semaphore::const_new(MEMORY_SHARES);
+
+#[derive(Debug, Default)]
+pub(super) struct Outcome {
+    /// What was there when the pass began, and still is.
+    pub(super) left: Unpacked,
+    /// Another packer had the lease, or was quicker.
+    pub(super) met_other_packer: bool,
+}
+
+pub(super) async fn pack_once(slice: Slice, run_bytes: usize) -> Result<Outcome, Error> {
+    let fetcher = Fetcher::Writer(slice.clone());
+    let mut listing = Listing::of(&fetcher, Window::ALL).await?;
+    let mut left = unpacked(&listing.fresh);
+    left.documents += listing.just_deleted.len();
+    if left.documents == 0 {
+        return Ok(Outcome::default());
+    }
+
+    let later = listing.fresh.split_off(fitting_count(&listing.fresh, run_bytes));
+    let fresh_bytes = unpacked(&listing.fresh).bytes;
+    let small_runs = runs_to_merge(&listing.manifest.runs, fresh_bytes, run_bytes);
+    let merged_bytes = fresh_bytes + small_runs.iter().map(|run| run.bytes as usize).sum::<usize>();
+    let _memory =
+        reserve_memory(if listing.just_deleted.is_empty() { merged_bytes } else { run_bytes }, run_bytes).await;
+    let Some(lease) = Lease::take(&slice).await? else { return Ok(Outcome { left, met_other_packer: true }) };
+
+    let packed = async {
+        pack_fresh(&slice, &fetcher, &mut listing, &small_runs).await?;
+        apply_deletes(&slice, &fetcher, &mut listing).await
+    };
+    let packed = packed.await;
+    lease.release().await?;
+    match packed {
+        Ok(()) => return Ok(Outcome { left: unpacked(&later), met_other_packer: false }),
+        Err(Error::Gone(id)) => check_replaced(&fetcher, &id).await?,
+        Err(Error::Read(ReadError::Outage(outage))) if outage.is_stale() => {}
+        Err(error) => return Err(error),
+    }
+    Ok(Outcome { left, met_other_packer: true })
+}
+
+async fn pack_fresh(slice: &Slice, fetcher: &Fetcher, listing: &mut Listing, small_runs: &[Run]) -> Result<(), Error> {
+    if listing.fresh.is_empty() {
+        return Ok(());
+    }
+    let fresh = rows_that_count(fetcher, listing, Window::ALL, |block| vec![true; block.sources.len()]).await?;
+    // Where runs hold them all already, as after a replay, there is nothing to commit.
+    if !fresh.is_empty() {
+        let mut table = Table::default();
+        for run in small_runs {
+            read_run(fetcher, run, &mut table).await?;
+        }
+        for fresh in fresh {
+            fresh.block.decode(|block| table.add_rows(block, &fresh.rows))?;
+            tokio::task::yield_now().await;
+        }
+        let run = write_run(slice, table).await?;
+        replace_runs(slice, &mut listing.manifest, small_runs, run).await?;
+    }
+    failpoint::crash_at("pack-before-removing-fresh");
+    let ids: Vec<&str> = listing.fresh.iter().map(|entry| entry.id.as_str()).collect();
+    Ok(remove(slice, doc! { "_id": { "$in": ids } }).await?)
+}
+
+fn unpacked(fresh: &[FreshEntry]) -> Unpacked {
+    Unpacked { bytes: fresh.iter().map(|entry| entry.bytes).sum(), documents: fresh.len() }
+}
+
+/// How many of the oldest fresh blocks make a run. The last may take it a little past its size.
+fn fitting_count(fresh: &[FreshEntry], run_bytes: usize) -> usize {
+    let mut bytes = 0;
+    let mut count = 0;
+    while count < fresh.len().min(MAX_BLOCKS_A_PASS) && bytes < run_bytes {
+        bytes += fresh[count].bytes;
+        count += 1;
+    }
+    count
+}
+
+/// The runs to rewrite together with this many bytes of new samples, the largest first.
+fn runs_to_merge(runs: &[Run], fresh_bytes: usize, run_bytes: usize) -> Vec<Run> {
+    let mut by_size = runs.to_vec();
+    by_size.sort_by_key(|run| run.bytes);
+    let mut merged = Vec::new();
+    let mut bytes = fresh_bytes;
+    for run in by_size {
+        let size = run.bytes as usize;
+        if size > MERGE_RATIO * bytes || bytes + size > run_bytes {
+            break;
+        }
+        bytes += size;
+        merged.insert(0, run);
+    }
+    merged
+}
+
+async fn reserve_memory(bytes: usize, run_bytes: usize) -> SemaphorePermit<'static> {
+    let shares = (bytes * MEMORY_SHARES).div_ceil(run_bytes).clamp(1, MEMORY_SHARES);
+    MEMORY.acquire_many(shares as u32).await.expect("the semaphore is never closed")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trickle_leaves_few_runs_and_a_full_run_is_never_rewritten() {
+        const RUN_BYTES: usize = 1000;
+        let mut runs: Vec<Run> = Vec::new();
+        let mut written_bytes = 0;
+        for _ in 0..10_000 {
+            let merged = runs_to_merge(&runs, 1, RUN_BYTES);
+            let bytes = 1 + merged.iter().map(|run| run.bytes).sum::<i64>();
+            runs.retain(|run| merged.iter().all(|old| old.id != run.id));
+            runs.push(Run { id: bson::oid::ObjectId::new(), first: 0, last: 0, count: bytes, bytes });
+            written_bytes += bytes;
+            assert!(bytes as usize <= RUN_BYTES);
+            assert!(runs.iter().filter(|run| run.bytes as usize <= RUN_BYTES / 2).count() <= 6, "{runs:?}");
+        }
+        assert!(written_bytes < 15 * 10_000, "{written_bytes}");
+    }
+}

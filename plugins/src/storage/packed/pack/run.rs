@@ -1,0 +1,109 @@
+//! Writes a run, and reads one back. A run is small enough for a writer to hold it in memory.
+
+use bson::oid::ObjectId;
+use bson::{RawBson, RawDocumentBuf};
+use hvdf_common::mongo::Slice;
+use hvdf_common::plugin::read::Window;
+use hvdf_common::{Outage, failpoint};
+
+use crate::storage::packed::block::{Codec, MAX_BLOCK_BYTES, Row, Table};
+use crate::storage::packed::documents::{Directory, DirectoryEntry, Run};
+use crate::storage::packed::error::Error;
+use crate::storage::packed::fetch::{BLOCKS_A_FETCH, Fetcher};
+use crate::storage::packed::key::{ANY_SOURCE, SourceHash, source_hash};
+
+/// A block ends with a source once it has this many samples. Fewer compress worse, and more make the read of one source
+/// decode others.
+const MIN_BLOCK_SAMPLES: usize = 4096;
+
+/// Adds all of a run's samples to a table.
+pub(super) async fn read_run(fetcher: &Fetcher, run: &Run, table: &mut Table) -> Result<(), Error> {
+    let block_count = fetcher.directory(run).await?.blocks.len();
+    let ids: Vec<String> = (0..block_count).map(|number| Run::block_id(run.id, number)).collect();
+    for chunk in ids.chunks(BLOCKS_A_FETCH) {
+        for block in fetcher.blocks(chunk).await? {
+            block.decode(|block| table.add_rows(block, &Vec::from_iter(0..block.count as u32)))?;
+        }
+    }
+    Ok(())
+}
+
+/// Stores a table's samples as a run that no manifest lists yet. `None` where it has none.
+pub(super) async fn write_run(slice: &Slice, table: Table) -> Result<Option<Run>, Outage> {
+    if table.rows.is_empty() {
+        return Ok(None);
+    }
+    let (run, documents) = tokio::task::spawn_blocking(move || encode_run(table)).await??;
+    failpoint::crash_at("pack-before-blocks");
+    let documents: Vec<&[u8]> = documents.iter().map(|document| document.as_bytes()).collect();
+    match slice.insert(&documents).await?.errors.first() {
+        Some(error) => Err(Outage::new(format!("cannot store a run in {}: {error}", slice.name()))),
+        None => Ok(Some(run)),
+    }
+}
+
+fn encode_run(mut table: Table) -> Result<(Run, Vec<RawDocumentBuf>), Outage> {
+    let sources: Vec<RawBson> = table.sources().collect();
+    let hashes: Vec<SourceHash> = sources.iter().map(|source| source_hash(source.as_raw_bson_ref())).collect();
+    let rows = by_source_and_time(std::mem::take(&mut table.rows), &hashes);
+
+    let mut run = Run { id: ObjectId::new(), first: i64::MAX, last: i64::MIN, count: rows.len() as i64, bytes: 0 };
+    let mut directory = Directory { id: Run::directory_id(run.id), blocks: Vec::new() };
+    let mut documents = Vec::new();
+    let mut rest = &rows[..];
+    while !rest.is_empty() {
+        let (rows, later) = rest.split_at(block_length(rest, &hashes));
+        rest = later;
+        let block = table.encode(rows, Codec::Small);
+        documents.push(block.to_document(&Run::block_id(run.id, documents.len())));
+        let mut listed: Vec<SourceHash> = block.sources.iter().map(|source| hashes[*source as usize]).collect();
+        if block.sources.iter().any(|source| sources[*source as usize].as_array().is_some()) {
+            listed.push(ANY_SOURCE);
+        }
+        directory.blocks.push(DirectoryEntry::new(Window { first: block.first, last: block.last }, listed));
+        run.first = run.first.min(block.first);
+        run.last = run.last.max(block.last);
+        run.bytes += block.bytes as i64;
+    }
+    documents.push(bson::serialize_to_raw_document_buf(&directory)?);
+    Ok((run, documents))
+}
+
+/// A counting sort by source. Each source's samples mostly come in order, which the second sort sees at once.
+fn by_source_and_time(rows: Vec<Row>, hashes: &[SourceHash]) -> Vec<Row> {
+    let mut distinct = hashes.to_vec();
+    distinct.sort_unstable();
+    distinct.dedup();
+    let ranks: Vec<usize> = hashes.iter().map(|hash| distinct.partition_point(|other| other < hash)).collect();
+    let mut starts = vec![0; distinct.len() + 1];
+    rows.iter().for_each(|row| starts[ranks[row.source as usize] + 1] += 1);
+    for rank in 1..starts.len() {
+        starts[rank] += starts[rank - 1];
+    }
+    let mut sorted = rows.clone();
+    let mut next = starts.clone();
+    for row in rows {
+        let place = &mut next[ranks[row.source as usize]];
+        sorted[*place] = row;
+        *place += 1;
+    }
+    for ends in starts.windows(2) {
+        sorted[ends[0]..ends[1]].sort_unstable_by_key(|row| (row.ts, row.unique));
+    }
+    sorted
+}
+
+/// How many of these rows make the next block: at least one.
+fn block_length(rows: &[Row], hashes: &[SourceHash]) -> usize {
+    let mut bytes = rows[0].bytes as usize;
+    for (index, pair) in rows.windows(2).enumerate() {
+        let count = index + 1;
+        let ends_source = hashes[pair[0].source as usize] != hashes[pair[1].source as usize];
+        let is_large_enough = count >= MIN_BLOCK_SAMPLES || bytes >= MAX_BLOCK_BYTES / 2;
+        bytes += pair[1].bytes as usize;
+        if bytes > MAX_BLOCK_BYTES || (ends_source && is_large_enough) {
+            return count;
+        }
+    }
+    rows.len()
+}

@@ -1,0 +1,126 @@
+//! A field's measures over samples that come in any order. A [`FieldSummary`] needs them in the order of time.
+
+use std::cmp::Ordering;
+
+use bson::spec::ElementType;
+use bson::{RawBson, RawBsonRef};
+use hvdf_common::Number;
+use hvdf_common::plugin::read::{FieldSummary, Measure, heap_bytes};
+
+use super::rows::BlockRows;
+use crate::storage::packed::block::FieldValues;
+use crate::storage::packed::key::SampleId;
+
+#[derive(Default)]
+pub(super) struct UnorderedSummary {
+    /// The measures to which the order makes no difference.
+    totals: FieldSummary,
+    min: Option<Extreme>,
+    max: Option<Extreme>,
+    first: Option<(SampleId, RawBson)>,
+    last: Option<(SampleId, RawBson)>,
+}
+
+/// Of equal numbers such as 1 and 1.0, the earliest stands.
+struct Extreme {
+    number: Number,
+    ts: i64,
+    value: RawBson,
+}
+
+impl UnorderedSummary {
+    /// Adds the values of some of a block's rows, at least one.
+    pub(super) fn add(&mut self, measures: &[Measure], values: &FieldValues, block: &BlockRows, rows: &[u32]) {
+        let with_values = || rows.iter().filter_map(|row| Some((*row, values.get(*row as usize)?)));
+        let present = || with_values().filter(|(_, value)| *value != RawBsonRef::Null);
+        let integers = match values {
+            FieldValues::Numbers { kind: ElementType::Int32 | ElementType::Int64, cells } => Some(cells),
+            _ => None,
+        };
+        for &measure in measures {
+            match (measure, integers) {
+                (Measure::Min | Measure::Max, _) => {
+                    let (held, wins) = if measure == Measure::Min {
+                        (&mut self.min, Ordering::Less)
+                    } else {
+                        (&mut self.max, Ordering::Greater)
+                    };
+                    let best_row = integers.map(|cells| [extreme_row(cells, rows, wins)]);
+                    for row in best_row.as_ref().map_or(rows, |best| &best[..]) {
+                        if let Some(value) = values.get(*row as usize) {
+                            keep_extreme(held, value, block.times[*row as usize], wins);
+                        }
+                    }
+                }
+                (Measure::First, _) => {
+                    if let Some((row, value)) = present().min_by_key(|(row, _)| block.id(*row))
+                        && self.first.as_ref().is_none_or(|(held, _)| block.id(row) < *held)
+                    {
+                        self.first = Some((block.id(row), value.into()));
+                    }
+                }
+                (Measure::Last, _) => {
+                    if let Some((row, value)) = present().max_by_key(|(row, _)| block.id(*row))
+                        && self.last.as_ref().is_none_or(|(held, _)| block.id(row) > *held)
+                    {
+                        self.last = Some((block.id(row), value.into()));
+                    }
+                }
+                (Measure::Numbers | Measure::Values, Some(_)) => {
+                    self.totals.add_measure(measure, (rows.len() as i64).into())
+                }
+                (Measure::Sum, Some(cells)) if let Some(sum) = checked_sum(cells, rows) => {
+                    self.totals.add_measure(measure, sum.into())
+                }
+                _ => with_values().for_each(|(_, value)| self.totals.add_value(&[measure], value)),
+            }
+        }
+    }
+
+    pub(super) fn finish(self) -> FieldSummary {
+        let mut summary = self.totals;
+        let values = [
+            (Measure::Min, self.min.map(|extreme| extreme.value)),
+            (Measure::Max, self.max.map(|extreme| extreme.value)),
+            (Measure::First, self.first.map(|(_, value)| value)),
+            (Measure::Last, self.last.map(|(_, value)| value)),
+        ];
+        for (measure, value) in values {
+            if let Some(value) = value {
+                summary.add_measure(measure, value.as_raw_bson_ref());
+            }
+        }
+        summary
+    }
+
+    pub(super) fn memory_bytes(&self) -> usize {
+        size_of::<Self>()
+            + [&self.first, &self.last].into_iter().flatten().map(|(_, value)| heap_bytes(value)).sum::<usize>()
+    }
+}
+
+/// The first of the rows that has the least or the greatest cell.
+fn extreme_row(cells: &[i64], rows: &[u32], wins: Ordering) -> u32 {
+    let mut best = rows[0];
+    for &row in rows {
+        if cells[row as usize].cmp(&cells[best as usize]) == wins {
+            best = row;
+        }
+    }
+    best
+}
+
+fn checked_sum(cells: &[i64], rows: &[u32]) -> Option<i64> {
+    rows.iter().map(|row| i128::from(cells[*row as usize])).sum::<i128>().try_into().ok()
+}
+
+fn keep_extreme(held: &mut Option<Extreme>, value: RawBsonRef<'_>, ts: i64, wins: Ordering) {
+    let Some(number) = Number::of(value) else { return };
+    let is_better = |held: &Extreme| match number.compare(held.number) {
+        Ordering::Equal => ts < held.ts,
+        unequal => unequal == wins,
+    };
+    if held.as_ref().is_none_or(is_better) {
+        *held = Some(Extreme { number, ts, value: value.into() });
+    }
+}

@@ -131,7 +131,7 @@ async fn poll(mongo: MongoDb, mut arrivals: mpsc::Receiver<Waiter>) {
 async fn answer(mongo: MongoDb, waiters: Vec<Waiter>) {
     let channels: BTreeSet<_> = waiters.iter().flat_map(|waiter| &waiter.channels).cloned().collect();
     let mongo = &mongo;
-    let if_clean = |key| async move { matches!(mongo.has_letters(&key).await, Ok(false)).then_some(key) };
+    let if_clean = |key| async move { matches!(mongo.has_dead_letters(&key).await, Ok(false)).then_some(key) };
     let clean: Vec<_> = stream::iter(channels).map(if_clean).buffer_unordered(CHECKS_AT_ONCE).collect().await;
     let clean: BTreeSet<_> = clean.into_iter().flatten().collect();
     for Waiter { channels, stored, .. } in waiters {

@@ -129,7 +129,7 @@ fn mongodb_is_reached_over_tls_with_scram() {
     let bed = Bed::on(Services::new().with_mongo(&[&tls[..], &login].concat()));
     let uri = |user: &str| {
         let server = bed.services.mongo_uri.replace("://", &format!("://{user}"));
-        format!("{server}/{}?tls=true&tlsCAFile={}", bed.records, encode(&ca))
+        format!("{server}/{}?tls=true&tlsCAFile={}", bed.metadata, encode(&ca))
     };
     // Until it has a user, MongoDB lets a local client make one.
     let user = doc! {"createUser": "ann", "pwd": PASSWORD, "roles": ["readWriteAnyDatabase"]};

@@ -82,7 +82,7 @@ async fn receive(State(receiver): State<Receiver>, uri: axum::http::Uri, body: S
 }
 
 fn kept_calls(bed: &Bed) -> Vec<Document> {
-    find_all(&bed.records_db().collection("async_recovery"))
+    find_all(&bed.metadata_db().collection("async_recovery"))
 }
 
 fn post(server: &Http, bed: &Bed, range: std::ops::Range<i64>) {

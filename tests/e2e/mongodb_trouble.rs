@@ -119,7 +119,7 @@ fn unlock(member: &Client) {
 #[test]
 fn secondaries_that_fall_behind_hide_no_sample_and_a_lost_majority_is_a_stall() {
     let bed = Bed::on(Services::new().with_replica_set());
-    let uri = format!("mongodb.default_database_uri={}&readPreference=secondary", bed.records_uri());
+    let uri = format!("mongodb.default_database_uri={}&readPreference=secondary", bed.metadata_uri());
     let server = bed.start("server", &[&uri]);
     server.await_log("whatever readPreference");
     server.put(&bed.path("c/config"), json!({"storage": rollup(1000, &["count"])})).expect(204);

@@ -70,7 +70,7 @@ fn the_routers_work_inside_another_application() {
     let overrides = [
         ("kafka.brokers", bed.services.brokers.clone()),
         ("kafka.topic_prefix", bed.prefix.clone()),
-        ("mongodb.default_database_uri", bed.records_uri()),
+        ("mongodb.default_database_uri", bed.metadata_uri()),
         ("auth.tokens", format!("[{{token: t, access: write, feeds: {}}}]", bed.feed)),
     ];
     sources.overrides = overrides.map(|(path, value)| (path.into(), value)).into();
@@ -103,7 +103,7 @@ fn a_service_has_a_database_of_its_own() {
         &format!("mongodb.default_database_uri=mongodb://127.0.0.1:{}/unused", free_port().unwrap()),
         &format!("services.channel_service.database_uri={}", bed.services.mongo_uri),
         &format!("services.channel_service.database_name={named}"),
-        &format!("services.async_service.database_uri={}", bed.records_uri()),
+        &format!("services.async_service.database_uri={}", bed.metadata_uri()),
         "services.channel_service.allow_unconfigured_channels=false",
     ];
     let server = bed.start("server", &settings);

@@ -60,7 +60,7 @@ fn terminal(bed: &Bed, script: &str) -> Launch {
         .env("HVDF_HTTP__ADMIN_PORT", "0")
         .env("HVDF_KAFKA__BROKERS", &bed.services.brokers)
         .env("HVDF_KAFKA__TOPIC_PREFIX", &bed.prefix)
-        .env("HVDF_MONGODB__DEFAULT_DATABASE_URI", bed.records_uri())
+        .env("HVDF_MONGODB__DEFAULT_DATABASE_URI", bed.metadata_uri())
 }
 
 #[test]

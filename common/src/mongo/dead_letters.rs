@@ -145,7 +145,7 @@ impl MongoDb {
     }
 
     /// Whether the channel has any letter or stub. It costs MongoDB far less than asking about some records does.
-    pub async fn has_letters(&self, key: &ChannelKey) -> Result<bool, Outage> {
+    pub async fn has_dead_letters(&self, key: &ChannelKey) -> Result<bool, Outage> {
         let letters = self.metadata::<Document>(COLLECTION);
         let first = letters.find_one(doc! { "_id": prefix_range(&key.id_prefix()) }).projection(doc! { "_id": 1 });
         Ok(in_time(first).await?.is_some())

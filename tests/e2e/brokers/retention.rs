@@ -75,7 +75,7 @@ fn while_a_repeat_is_unread_neither_it_nor_its_claim_is_removed() {
         let request = ingest.request("POST", &bed.path(&format!("c/data?wait={wait}")));
         request.header("idempotency-key", "k").body("{ts: 1, data: {v: 1}}").call().expect(200)
     };
-    let claims = bed.records_db().collection::<Document>("claims");
+    let claims = bed.metadata_db().collection::<Document>("claims");
     let count_claims = |filter| block_on(claims.count_documents(filter)).unwrap();
     configure(json!({"partitions": 1}));
     let writer = bed.start("writer", &[]);

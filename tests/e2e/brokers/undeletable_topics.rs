@@ -21,7 +21,7 @@ fn a_refused_deletion_or_resize_leaves_the_channel_as_it_was() {
 
     // A deletion that its process has left behind is given up too.
     let mark = doc! {"$set": {"deleting": true, "revision": ObjectId::new()}};
-    block_on(bed.records_db().collection::<Document>("channels").update_one(doc! {}, mark)).unwrap();
+    block_on(bed.metadata_db().collection::<Document>("channels").update_one(doc! {}, mark)).unwrap();
     eventually_eq("the mark to be lifted", false, || server.get(&bed.path("c")).json()["deleting"].clone());
     eventually_eq("a POST", 200, || server.post(&bed.path("c/data"), "{ts: 3}").status);
     assert_eq!(bed.count("c"), 3);

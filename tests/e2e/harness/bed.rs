@@ -15,7 +15,7 @@ pub(crate) struct Bed {
     /// `kafka.topic_prefix`.
     pub(crate) prefix: String,
     /// The database of hvdf's metadata.
-    pub(crate) records: String,
+    pub(crate) metadata: String,
     pub(super) mongo: OnceLock<mongodb::Client>,
     pub(crate) services: Arc<Services>,
     pub(super) dir: TempDir,
@@ -34,8 +34,8 @@ impl Bed {
 
     pub(crate) fn on(services: impl Into<Arc<Services>>) -> Self {
         let id = format!("{:08x}", rand::random::<u32>());
-        let (feed, prefix, records) = (format!("feed{id}"), format!("e2e{id}"), format!("records{id}"));
-        Self { id, feed, prefix, records, mongo: OnceLock::new(), services: services.into(), dir: scratch_dir() }
+        let (feed, prefix, metadata) = (format!("feed{id}"), format!("e2e{id}"), format!("metadata{id}"));
+        Self { id, feed, prefix, metadata, mongo: OnceLock::new(), services: services.into(), dir: scratch_dir() }
     }
 
     /// `/feed/{feed}/{rest}`.
@@ -49,13 +49,13 @@ impl Bed {
     }
 
     /// `mongodb.default_database_uri`.
-    pub(crate) fn records_uri(&self) -> String {
+    pub(crate) fn metadata_uri(&self) -> String {
         if let Some(proxy) = &self.services.mongo_proxy {
-            return format!("mongodb://{}/{}", proxy.address(), self.records);
+            return format!("mongodb://{}/{}", proxy.address(), self.metadata);
         }
         match self.services.mongo_uri.split_once('?') {
-            Some((hosts, options)) => format!("{}/{}?{options}", hosts.trim_end_matches('/'), self.records),
-            None => format!("{}/{}", self.services.mongo_uri.trim_end_matches('/'), self.records),
+            Some((hosts, options)) => format!("{}/{}?{options}", hosts.trim_end_matches('/'), self.metadata),
+            None => format!("{}/{}", self.services.mongo_uri.trim_end_matches('/'), self.metadata),
         }
     }
 
@@ -74,7 +74,7 @@ impl Bed {
             .set("http.admin_port=0")
             .set(format!("kafka.brokers={brokers}"))
             .set(format!("kafka.topic_prefix={}", self.prefix))
-            .set(format!("mongodb.default_database_uri={}", self.records_uri()));
+            .set(format!("mongodb.default_database_uri={}", self.metadata_uri()));
         // The partitions of a killed writer stay put until its session ends.
         if matches!(command, "writer" | "server") {
             launch.set("kafka.properties.session.timeout.ms=4000")

@@ -28,9 +28,9 @@ impl Bed {
         self.mongo().database(&self.feed)
     }
 
-    /// The database of hvdf's own records.
-    pub(crate) fn records_db(&self) -> Database {
-        self.mongo().database(&self.records)
+    /// The database of hvdf's metadata.
+    pub(crate) fn metadata_db(&self) -> Database {
+        self.mongo().database(&self.metadata)
     }
 
     /// The names of a channel's collections, oldest slice first.

@@ -49,7 +49,7 @@ fn a_sample_that_slips_in_while_the_partitions_change_is_kept() {
     let bed = Bed::new();
     let (ingest, topic, producer) = (bed.start("ingest", &[]), bed.topic("c"), bed.producer());
     ingest.put(&bed.path("c/config"), "{}").expect(204);
-    let channels = bed.records_db().collection::<Document>("channels");
+    let channels = bed.metadata_db().collection::<Document>("channels");
     let status = std::thread::scope(|scope| {
         let put = scope.spawn(|| ingest.put(&bed.path("c/config"), "{topic: {partitions: 1}}").status);
         let is_marked = || block_on(channels.find_one(doc! {"resizing": true})).unwrap().is_some();

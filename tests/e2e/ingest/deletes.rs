@@ -12,7 +12,7 @@ fn begin_deleting(bed: &Bed, ingest: &Hvdf) {
 }
 
 fn is_marked(bed: &Bed) -> bool {
-    block_on(bed.records_db().collection::<Document>("channels").find_one(doc! {"deleting": true})).unwrap().is_some()
+    block_on(bed.metadata_db().collection::<Document>("channels").find_one(doc! {"deleting": true})).unwrap().is_some()
 }
 
 #[test]

@@ -36,7 +36,7 @@ fn bad_samples_and_parameters_are_named() {
     assert_refused(ingest.post(&bed.path("c/dead-letters/replay?id=1"), ""), 400, "BAD_PARAMETER", "id: ");
     assert_refused(ingest.post(&bed.path("a%00b/data"), "{}"), 400, "INVALID_NAME", "NUL");
     assert_refused(ingest.post("/feed/admin/c/data", "{}"), 400, "INVALID_NAME", "admin");
-    assert_refused(ingest.post(&format!("/feed/{}/c/data", bed.records), "{}"), 400, "INVALID_NAME", "own records");
+    assert_refused(ingest.post(&format!("/feed/{}/c/data", bed.metadata), "{}"), 400, "INVALID_NAME", "own records");
     assert_eq!(bed.topics(), [""; 0]);
 }
 

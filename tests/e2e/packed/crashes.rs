@@ -48,7 +48,7 @@ impl Channel<'_> {
     /// In place of waiting for them to run out.
     fn end_leases(&self) {
         block_on(self.slice().delete_one(doc! {"_id": "packer"})).unwrap();
-        block_on(self.bed.records_db().collection::<Document>("task_runs").delete_many(doc! {})).unwrap();
+        block_on(self.bed.metadata_db().collection::<Document>("task_runs").delete_many(doc! {})).unwrap();
     }
 
     /// A writer of another pool stores nothing, and packs when it is told to.

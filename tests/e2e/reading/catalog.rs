@@ -60,7 +60,7 @@ fn the_catalog_lists_every_kind_of_channel_that_the_caller_may_read() {
     assert!(get(&bed.path("bare_raw_1")).json()["warnings"].to_string().contains("bare_raw_1_raw_2"));
 
     let everything = bed.start("query", &[]).get("/feed").expect(200).containing(&other_feed);
-    assert!(!everything.text.contains(&bed.records));
+    assert!(!everything.text.contains(&bed.metadata));
 }
 
 #[test]

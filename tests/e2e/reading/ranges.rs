@@ -58,7 +58,7 @@ fn a_bad_read_is_told_what_is_wrong() {
         query.get(&url(&bed, "c/data", parameters)).expect(400).containing(message);
     }
     query.get("/feed/admin/c/data").expect(400);
-    query.get(&format!("/feed/{}/channels/data", bed.records)).expect(400);
+    query.get(&format!("/feed/{}/channels/data", bed.metadata)).expect(400);
 }
 
 #[test]

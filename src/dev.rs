@@ -75,6 +75,11 @@ Ctrl-C stops all of it.",
         mongo = stack.mongo.as_ref().map_or_else(elsewhere, Mongo::uri),
         dir = dir.display(),
     );
+    if cfg!(debug_assertions) {
+        println!(
+            "This is a debug build, many times slower than hvdf can be. To judge its speed, build with --release."
+        );
+    }
     let outcome = tokio::select! {
         () = stop.received() => Ok(()),
         error = stack.failure() => Err(error),

@@ -31,7 +31,8 @@ def load() -> None:
     call("PUT", f"/feed/{FEED}/cpu/config", {"collection_period": {"hours": 12}}, expect=204)
     call("PUT", f"/feed/{FEED}/hourly/config", {"storage": rollup}, expect=204)
     call("PUT", f"{hostile}/config", {"storage": keyed}, expect=204)
-    for channel in ("cpu", "hourly"):
+    call("PUT", f"/feed/{FEED}/packed/config", {"storage": {"type": "packed"}}, expect=204)
+    for channel in ("cpu", "hourly", "packed"):
         call("POST", f"/feed/{FEED}/{channel}/data", samples)
     call("POST", f"{hostile}/data", {"ts": 1, "source": MARKUP, "data": {MARKUP: 2**60 + 1, "note": MARKUP}})
     call("POST", f"{hostile}/data", {"ts": 1, "source": MARKUP, "data": MARKUP}, expect=409)
@@ -89,6 +90,11 @@ def check_chart(browser: Browser) -> None:
         expect(page.locator("#from")).to_have_value(start)
     with visit(browser, link("hourly")) as page:
         expect(page.locator("#resolution")).to_contain_text("max of each 1h")
+    with visit(browser, link("packed")) as page:
+        expect(page.locator("#tiles")).to_contain_text("3,000")
+        page.get_by_role("button", name="web", exact=True).click()
+        expect(page.locator("#legend")).to_contain_text("web")
+        expect(page.locator("#chart .trace")).to_have_count(1)
 
 
 def check_text_stays_text(browser: Browser) -> None:

@@ -38,7 +38,7 @@ function tilesOf(state) {
       whole(state.count),
       `in ${counted(state.slices.length, "slice")}`,
     ],
-    ["Size", bytes(state.bytes), "before compression"],
+    ["Size", bytes(state.bytes), "before MongoDB compresses it"],
     ["Lag", state.lag === null ? "–" : whole(state.lag), state.lag === null ? "not reported" : waiting],
     ["Writers", whole(state.live_writers), `in pool ${state.pool}`, state.live_writers === 0],
     [

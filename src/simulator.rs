@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use hvdf_formats::Timestamp;
 use rand::Rng;
 
-use crate::import::{Client, Loader, ServerArgs, progress_bar};
+use crate::import::{Client, Destination, Loader, ServerArgs, progress_bar};
 
 const FEED: &str = "servers";
 const CHANNEL: &str = "load";
@@ -40,7 +40,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
             for server in 0..args.servers {
                 let (millis, load) = (ts.millis(), random.random_range(0..100));
                 let sample = format!(r#"{{"ts":{millis},"source":"server{server}","data":{{"load":{load}}}}}"#);
-                loader.add(CHANNEL, sample.as_bytes(), ts, None)?;
+                loader.add(
+                    Destination { channel: CHANNEL.into(), has_dollar_keys: false },
+                    sample.as_bytes(),
+                    ts,
+                    None,
+                )?;
             }
             bar.inc(1);
         }

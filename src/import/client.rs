@@ -50,10 +50,10 @@ pub(crate) enum PostError {
 
 /// What the samples of one request have in common.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Destination {
-    pub(super) channel: String,
+pub(crate) struct Destination {
+    pub(crate) channel: String,
     /// Such samples go in requests of their own: the option that admits them would misread `data: {"$date": …}`.
-    pub(super) has_dollar_keys: bool,
+    pub(crate) has_dollar_keys: bool,
 }
 
 pub(crate) struct Client {

@@ -69,17 +69,6 @@ impl<'a> Loader<'a> {
     /// Adds a sample in JSON, and sends what has gathered once that fills a request.
     pub(crate) fn add(
         &mut self,
-        channel: &str,
-        sample: &[u8],
-        ts: Timestamp,
-        line: Option<u64>,
-    ) -> Result<(), PostError> {
-        self.add_to(Destination { channel: channel.to_owned(), has_dollar_keys: false }, sample, ts, line)
-    }
-
-    /// As [`add`](Self::add), for a sample that may have keys that start with `$`.
-    pub(super) fn add_to(
-        &mut self,
         destination: Destination,
         sample: &[u8],
         ts: Timestamp,

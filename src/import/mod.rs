@@ -22,8 +22,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub(crate) use args::Args;
 use args::{Target, with_flags};
-use client::Destination;
-pub(crate) use client::{Client, ServerArgs};
+pub(crate) use client::{Client, Destination, ServerArgs};
 use input::Input;
 pub(crate) use loader::Loader;
 use tally::{MixedColumns, Tally, counted};
@@ -145,7 +144,7 @@ fn load(file: &Checked, target: &Target, loader: &mut Loader, bar: &ProgressBar)
                 channel: channel.unwrap_or_default().to_owned(),
                 has_dollar_keys: text.contains(&b'$') && has_dollar_keys(document),
             };
-            loader.add_to(destination, &text, Timestamp::new(document.get_i64("ts")?)?, sample.line)?;
+            loader.add(destination, &text, Timestamp::new(document.get_i64("ts")?)?, sample.line)?;
         }
     }
     loader.flush()?;

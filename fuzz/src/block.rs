@@ -1,4 +1,4 @@
-//! The decoder of packed blocks. Its module knows nothing of the rest of hvdf, so it is compiled here by itself.
+//! The decoder of packed blocks. Its module uses nothing of hvdf but the formats, so it is compiled here by itself.
 
 #[allow(dead_code, unused_imports, reason = "the storage uses the rest")]
 #[path = "../../plugins/src/storage/packed/block/mod.rs"]

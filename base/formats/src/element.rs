@@ -38,7 +38,7 @@ pub const DOLLAR_KEY_PARENTS: [&str; 2] = ["data", "tags"];
 
 /// Writes an element's type and key.
 #[inline]
-pub(crate) fn push_key(out: &mut Vec<u8>, tag: u8, key: &[u8]) {
+pub fn push_key(out: &mut Vec<u8>, tag: u8, key: &[u8]) {
     out.push(tag);
     out.extend_from_slice(key);
     out.push(0);
@@ -46,13 +46,14 @@ pub(crate) fn push_key(out: &mut Vec<u8>, tag: u8, key: &[u8]) {
 
 /// Leaves room for the length of a document or a string, and returns where.
 #[inline]
-pub(crate) fn open(out: &mut Vec<u8>) -> usize {
+pub fn open(out: &mut Vec<u8>) -> usize {
     out.extend_from_slice(&[0; 4]);
     out.len() - 4
 }
 
+/// Ends the document that [`open`] began at `start`.
 #[inline]
-pub(crate) fn close_document(out: &mut Vec<u8>, start: usize) {
+pub fn close_document(out: &mut Vec<u8>, start: usize) {
     out.push(0);
     let length = (out.len() - start) as u32;
     out[start..start + 4].copy_from_slice(&length.to_le_bytes());

@@ -32,7 +32,7 @@ pub mod text;
 pub mod time;
 
 pub use compression::decompress;
-pub use element::{BOOKKEEPING_FIELD, DOLLAR_KEY_PARENTS};
+pub use element::{BOOKKEEPING_FIELD, DOLLAR_KEY_PARENTS, close_document, open as open_document, push_key};
 pub use fault::{Fault, FaultKind};
 pub use limits::Limits;
 pub use options::{Format, ReadOptions};

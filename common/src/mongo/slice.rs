@@ -5,6 +5,7 @@ use bson::raw::{CStr, cstr};
 use bson::spec::{BinarySubtype, ElementType};
 use bson::{Binary, Bson, Document, RawBinaryRef, RawBson, RawDocumentBuf, doc};
 use futures_util::TryStreamExt;
+use hvdf_formats::{close_document, open_document, push_key};
 use mongodb::Database;
 use mongodb::options::Hint;
 
@@ -249,24 +250,15 @@ fn id_bytes(id: &RawBson) -> usize {
 fn with_list(mut bytes: Vec<u8>, key: &str, documents: &[&[u8]]) -> Vec<u8> {
     const SPARE_BYTES: usize = 512;
     bytes.reserve(documents.iter().map(|document| document.len() + 7).sum::<usize>() + SPARE_BYTES);
-    let open = |bytes: &mut Vec<u8>, kind: ElementType, key: &str| {
-        bytes.push(kind as u8);
-        bytes.extend_from_slice(key.as_bytes());
-        bytes.push(0);
-    };
     bytes.pop();
-    open(&mut bytes, ElementType::Array, key);
-    let list_start = bytes.len();
-    bytes.extend_from_slice(&[0; 4]);
+    push_key(&mut bytes, ElementType::Array as u8, key.as_bytes());
+    let list_start = open_document(&mut bytes);
     for (index, document) in documents.iter().enumerate() {
-        open(&mut bytes, ElementType::EmbeddedDocument, itoa::Buffer::new().format(index));
+        push_key(&mut bytes, ElementType::EmbeddedDocument as u8, itoa::Buffer::new().format(index).as_bytes());
         bytes.extend_from_slice(document);
     }
-    for start in [list_start, 0] {
-        bytes.push(0);
-        let length = (bytes.len() - start) as i32;
-        bytes[start..start + 4].copy_from_slice(&length.to_le_bytes());
-    }
+    close_document(&mut bytes, list_start);
+    close_document(&mut bytes, 0);
     bytes
 }
 

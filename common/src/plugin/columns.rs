@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use bson::RawDocument;
 use bson::oid::ObjectId;
 use bson::spec::ElementType;
+use hvdf_formats::{close_document, open_document, push_key};
 
 use crate::{Position, Sample};
 
@@ -157,7 +158,7 @@ impl Shape {
             if self.columns > MAX_COLUMNS_PER_SHAPE {
                 return None;
             }
-            write_key(element.element_type(), key, &mut self.bytes);
+            push_key(&mut self.bytes, element.element_type() as u8, key.as_bytes());
             let value = match element.value().ok()? {
                 bson::RawBsonRef::Int32(number) => Value::Int32(number),
                 bson::RawBsonRef::Int64(number) => Value::Int64(number),
@@ -207,10 +208,9 @@ fn append_values(columns: &mut [Column], fields: Vec<Field<'_>>) {
 
 /// Appends the BSON document that the columns have at `index`.
 fn write_document(columns: &[Column], index: usize, out: &mut Vec<u8>) {
-    let start = out.len();
-    out.extend_from_slice(&[0; size_of::<i32>()]);
+    let start = open_document(out);
     for column in columns {
-        write_key(column.values.element_type(), &column.key, out);
+        push_key(out, column.values.element_type() as u8, column.key.as_bytes());
         match &column.values {
             ColumnValues::Int32(values) => out.extend_from_slice(&values[index].to_le_bytes()),
             ColumnValues::Int64(values) => out.extend_from_slice(&values[index].to_le_bytes()),
@@ -225,15 +225,7 @@ fn write_document(columns: &[Column], index: usize, out: &mut Vec<u8>) {
             ColumnValues::Other(_, values) => out.extend_from_slice(&values[index]),
         }
     }
-    out.push(0);
-    let length = (out.len() - start) as i32;
-    out[start..start + size_of::<i32>()].copy_from_slice(&length.to_le_bytes());
-}
-
-fn write_key(kind: ElementType, key: &str, out: &mut Vec<u8>) {
-    out.push(kind as u8);
-    out.extend_from_slice(key.as_bytes());
-    out.push(0);
+    close_document(out, start);
 }
 
 impl ColumnValues {

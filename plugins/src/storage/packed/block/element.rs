@@ -2,6 +2,7 @@
 
 use bson::spec::ElementType;
 use bson::{RawBson, RawDocument};
+use hvdf_formats::{close_document, open_document, push_key};
 
 /// MongoDB stores nothing that is nested more deeply.
 const MAX_DEPTH: usize = 180;
@@ -79,30 +80,9 @@ pub(super) fn are_well_formed(mut elements: &[u8], depth: usize) -> bool {
 pub(super) fn to_raw_bson(kind: ElementType, value: &[u8]) -> Option<RawBson> {
     let mut holder = Vec::with_capacity(value.len() + 7);
     let start = open_document(&mut holder);
-    write_key(kind, b"", &mut holder);
+    push_key(&mut holder, kind as u8, b"");
     holder.extend_from_slice(value);
-    close_document(start, &mut holder);
+    close_document(&mut holder, start);
     let (_, value) = RawDocument::from_bytes(&holder).ok()?.iter().next()?.ok()?;
     Some(value.into())
-}
-
-#[inline]
-pub(super) fn write_key(kind: ElementType, key: &[u8], out: &mut Vec<u8>) {
-    out.push(kind as u8);
-    out.extend_from_slice(key);
-    out.push(0);
-}
-
-/// Answers where the document starts, for [`close_document`].
-#[inline]
-pub(super) fn open_document(out: &mut Vec<u8>) -> usize {
-    out.extend_from_slice(&[0; LENGTH_BYTES]);
-    out.len() - LENGTH_BYTES
-}
-
-#[inline]
-pub(super) fn close_document(start: usize, out: &mut Vec<u8>) {
-    out.push(0);
-    let length = (out.len() - start) as i32;
-    out[start..start + LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
 }

@@ -3,11 +3,11 @@
 use bson::raw::cstr;
 use bson::spec::{BinarySubtype, ElementType};
 use bson::{RawArrayBuf, RawBinaryRef, RawDocumentBuf, rawdoc};
+use hvdf_formats::{close_document, open_document, push_key};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::VERSION;
 use super::column::{ColumnIndex, Content};
-use super::element::{close_document, open_document, write_key};
 use super::numbers::{self, Cells, Codec};
 use super::table::{Numbered, Row, Table};
 
@@ -140,10 +140,10 @@ impl Table {
         let start = open_document(&mut bytes);
         for (index, source) in sources.iter().enumerate() {
             let (kind, value) = self.source(*source);
-            write_key(kind, itoa::Buffer::new().format(index).as_bytes(), &mut bytes);
+            push_key(&mut bytes, kind as u8, itoa::Buffer::new().format(index).as_bytes());
             bytes.extend_from_slice(value);
         }
-        close_document(start, &mut bytes);
+        close_document(&mut bytes, start);
         let document = RawDocumentBuf::from_bytes(bytes).expect("the length and the last byte are in place");
         document.iter().map_while(Result::ok).map(|(_, source)| source).collect()
     }

@@ -1,7 +1,7 @@
 //! The block: many samples in one document, as compressed columns. `docs/packed.md` has the format.
 //!
 //! Samples become a [`Table`], some of its rows become a block, and a [`Block`] gives single columns or rows back. A
-//! sample that is rebuilt has exactly the bytes that it had. Nothing here does I/O or knows the rest of hvdf, so
+//! sample that is rebuilt has exactly the bytes that it had. Nothing here does I/O or uses hvdf-common, so
 //! `fuzz/` compiles this folder by itself. That is also why its tests are beside it, in `block_tests.rs`.
 
 mod column;

@@ -1,10 +1,11 @@
 //! The way back: from a block to the rows of a table, and from a row to its sample as BSON.
 
 use bson::spec::ElementType;
+use hvdf_formats::{close_document, open_document, push_key};
 
 use super::column::{Column, ColumnIndex, Content, number_bytes};
 use super::decode::{Block, DecodedColumn};
-use super::element::{close_document, elements_of, open_document, write_key};
+use super::element::elements_of;
 use super::table::{Row, Table, number_of};
 use super::{Damage, MIN_SAMPLE_BYTES};
 
@@ -102,13 +103,13 @@ impl Table {
     /// Appends a row's sample as BSON.
     pub(crate) fn write_sample(&self, row: &Row, out: &mut Vec<u8>) {
         let start = open_document(out);
-        write_key(ElementType::ObjectId, b"_id", out);
+        push_key(out, ElementType::ObjectId as u8, b"_id");
         out.extend_from_slice(&row.ts.to_be_bytes()[2..]);
         out.extend_from_slice(&row.unique.to_be_bytes()[2..]);
-        write_key(ElementType::Int64, b"ts", out);
+        push_key(out, ElementType::Int64 as u8, b"ts");
         out.extend_from_slice(&row.ts.to_le_bytes());
         self.write_fields(row, None, &mut self.cells_of(row).peekable(), out);
-        close_document(start, out);
+        close_document(out, start);
     }
 
     /// Writes the next cells, for as long as they are fields of `parent`.
@@ -122,7 +123,7 @@ impl Table {
         while let Some((index, cell)) = cells.next_if(|(index, _)| self.columns[*index as usize].parent == parent) {
             let Column { key, kind, content, .. } = &self.columns[index as usize];
             if *content != Content::Whole {
-                write_key(*kind, key.as_bytes(), out);
+                push_key(out, *kind as u8, key.as_bytes());
             }
             match content {
                 Content::Number => out.extend_from_slice(&cell.to_le_bytes()[..number_bytes(*kind)]),
@@ -132,7 +133,7 @@ impl Table {
                 Content::Document => {
                     let start = open_document(out);
                     self.write_fields(row, Some(index), cells, out);
-                    close_document(start, out);
+                    close_document(out, start);
                 }
             }
         }

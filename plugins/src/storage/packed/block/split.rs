@@ -3,11 +3,10 @@
 use std::collections::HashSet;
 
 use bson::spec::ElementType;
+use hvdf_formats::{close_document, open_document};
 
 use super::column::{Column, ColumnIndex, Content, number_cell};
-use super::element::{
-    Element, are_well_formed, close_document, elements_of, is_well_formed, open_document, split_element,
-};
+use super::element::{Element, are_well_formed, elements_of, is_well_formed, split_element};
 use super::table::{Row, Table, number_of};
 
 /// Past these bounds samples are kept whole, so that keys that never repeat cannot make a column each.
@@ -162,7 +161,7 @@ impl Table {
         document.clear();
         let start = open_document(document);
         document.extend_from_slice(fields);
-        close_document(start, document);
+        close_document(document, start);
         self.cells.push(number_of(&mut self.values, document).into());
         let column = self.columns.insert_full(Column::whole()).0 as ColumnIndex;
         Some(number_of(&mut self.shapes, &[column]))

@@ -4,9 +4,14 @@ use std::collections::HashMap;
 
 use bson::{Bson, Document};
 
+use super::answers::ReadFindings;
 use super::pipeline::{PACKED, RAW, ROLLUP, ROLLUP_PERIOD_MS};
-use super::traffic::{Sample, Traffic};
+use super::samples::{DELETED_SOURCE, Sample, latest_ts};
+use super::traffic::Traffic;
 use crate::harness::Bed;
+
+/// The audit reads a packed channel in parts of this many samples, so that none outlasts a request's deadline.
+const EXPORT_SAMPLES: usize = 100_000;
 
 /// All zero where the promise held.
 #[derive(Debug, Default, PartialEq)]
@@ -15,11 +20,14 @@ pub(super) struct Findings {
     pub(super) lost: u64,
     pub(super) stored_twice: u64,
     pub(super) changed: u64,
+    pub(super) not_deleted: u64,
     /// Samples in rollups.
     pub(super) not_counted: i64,
     pub(super) counted_twice: i64,
     /// Rollup documents with any wrong figure.
     pub(super) wrong_rollups: u64,
+    /// What the reader met while the faults struck.
+    pub(super) reads: ReadFindings,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -37,7 +45,7 @@ pub(super) fn audit(bed: &Bed, traffic: &Traffic, channels: &[&str]) -> Findings
         audit_samples(bed.stored(RAW), traffic, &mut findings);
     }
     if channels.contains(&PACKED) {
-        audit_samples(read_samples(bed, PACKED), traffic, &mut findings);
+        audit_samples(read_samples(bed, PACKED, traffic.sent()), traffic, &mut findings);
     }
     if channels.contains(&ROLLUP) {
         audit_rollups(bed, traffic, &mut findings);
@@ -46,17 +54,30 @@ pub(super) fn audit(bed: &Bed, traffic: &Traffic, channels: &[&str]) -> Findings
 }
 
 /// A packed slice's documents are not its samples, so these come through a query service.
-fn read_samples(bed: &Bed, channel: &str) -> Vec<Document> {
-    let answer = bed.start("query", &[]).get(&bed.path(&format!("{channel}/data?format=ndjson"))).expect(200);
-    answer.text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+fn read_samples(bed: &Bed, channel: &str, sent: u64) -> impl Iterator<Item = Document> {
+    let query = bed.start("query", &[]);
+    // The first part and the last are open at their outer ends.
+    let mut windows = vec![String::new()];
+    for border in (0..sent).step_by(EXPORT_SAMPLES).map(latest_ts) {
+        windows.last_mut().unwrap().push_str(&format!("&to={border}"));
+        windows.push(format!("&from={border}"));
+    }
+    windows.into_iter().flat_map(move |window| {
+        let answer = query.get(&bed.path(&format!("{channel}/data?format=ndjson{window}"))).expect(200);
+        answer.text.lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<_>>()
+    })
 }
 
-fn audit_samples(documents: Vec<Document>, traffic: &Traffic, findings: &mut Findings) {
+fn audit_samples(documents: impl IntoIterator<Item = Document>, traffic: &Traffic, findings: &mut Findings) {
     let mut copies = vec![0u64; traffic.sent() as usize];
     for document in documents {
+        if document.get_str("source").unwrap() == DELETED_SOURCE {
+            findings.not_deleted += 1;
+            continue;
+        }
         let (n, source) = (integer(&document, "data.n"), document.get_str("source").unwrap().into());
         let stored = Sample { ts: integer(&document, "ts"), source, value: integer(&document, "data.v") };
-        findings.changed += u64::from(stored != traffic.sample(n as u64));
+        findings.changed += u64::from(stored != traffic.samples.get(n as u64));
         copies[n as usize] += 1;
     }
     findings.lost += copies.iter().filter(|&&copies| copies == 0).count() as u64;
@@ -65,7 +86,7 @@ fn audit_samples(documents: Vec<Document>, traffic: &Traffic, findings: &mut Fin
 
 fn audit_rollups(bed: &Bed, traffic: &Traffic, findings: &mut Findings) {
     let mut expected = HashMap::new();
-    for Sample { ts, source, value } in (0..traffic.sent()).map(|n| traffic.sample(n)) {
+    for Sample { ts, source, value } in (0..traffic.sent()).map(|n| traffic.samples.get(n)) {
         let empty = Summary { count: 0, total: 0, min: value, max: value };
         let sum = expected.entry((source, ts - ts % ROLLUP_PERIOD_MS)).or_insert(empty);
         *sum = Summary {

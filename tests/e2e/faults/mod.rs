@@ -1,11 +1,17 @@
 //! The proof of the promise: producers load a raw, a packed and a rollup channel while faults strike real processes
-//! and their network, and at the end every sample is there once and every rollup is exact.
+//! and their network. No read of the packed channel is short or repeats a sample, and at the end every sample is there
+//! once and every rollup is exact.
 //!
-//! `FAULT_SEED` (1) fixes the samples and the order, victims and pauses of the faults. `FAULT_SECONDS` (300) is the
-//! length of the runs on demand: `cargo test --test e2e faults::long_run -- --ignored --nocapture`.
+//! `FAULT_SEED` (1) fixes the samples and the order, victims and pauses of the faults. The runs on demand last at least
+//! `FAULT_SECONDS` (300), and strike at least `FAULT_COUNT` (0) faults:
+//! `FAULT_COUNT=300 cargo test --test e2e faults::long_run -- --ignored --nocapture`.
 
+mod answers;
 mod audit;
+mod background;
 mod pipeline;
+mod reader;
+mod samples;
 mod traffic;
 
 use std::collections::BTreeMap;
@@ -17,6 +23,8 @@ use rand::{Rng, SeedableRng};
 
 use self::audit::Findings;
 use self::pipeline::{Fault, PACKED, Pipeline, RAW, ROLLUP};
+use self::reader::Reader;
+use self::samples::Samples;
 use self::traffic::Traffic;
 use crate::harness::*;
 
@@ -33,58 +41,87 @@ const MONGO_LINK_FAULTS: [Fault; 6] = [
     Fault::LoseProgressReply,
 ];
 const KAFKA_LINK_FAULTS: [Fault; 2] = [Fault::SilenceKafka, Fault::LoseProduceReply];
+/// How often a round of the long run has each fault that is not slow.
+const QUICK_FAULT_WEIGHT: usize = 4;
+/// The reader must have had at least this many answers for each fault.
+const READS_A_FAULT: u64 = 4;
+
+fn packer_faults() -> Vec<Fault> {
+    PackerStep::ALL.into_iter().flat_map(|step| [Fault::KillPacker(step), Fault::FreezePacker(step)]).collect()
+}
 
 struct Plan {
+    /// One round. Further rounds follow, each in a new order, until both `duration` and `count` are reached.
     faults: Vec<Fault>,
-    channels: &'static [&'static str],
-    /// Every fault strikes once, and then again in a new order until this has passed.
     duration: Duration,
-    request_samples: u64,
+    count: u64,
+    channels: &'static [&'static str],
     writer_failpoint: Option<&'static str>,
 }
 
 impl Plan {
     fn short(faults: &[&[Fault]]) -> Self {
         let faults = faults.concat();
-        Self {
-            faults,
-            channels: &[RAW, PACKED, ROLLUP],
-            duration: Duration::ZERO,
-            request_samples: 10,
-            writer_failpoint: None,
-        }
+        Self { faults, duration: Duration::ZERO, count: 0, channels: &[RAW, PACKED, ROLLUP], writer_failpoint: None }
     }
 
     fn long(faults: &[&[Fault]]) -> Self {
         let duration = Duration::from_secs(number_from_env("FAULT_SECONDS", 300));
-        Self { duration, request_samples: 50, ..Self::short(faults) }
+        Self { duration, count: number_from_env("FAULT_COUNT", 0), ..Self::short(faults) }
     }
 
-    fn run(mut self, bed: &Bed) -> Findings {
-        let (seed, started) = (number_from_env("FAULT_SEED", 1), Instant::now());
-        let mut random = StdRng::seed_from_u64(seed);
+    fn with_more_quick_faults(self) -> Self {
+        let copies = |fault: &Fault| vec![*fault; if fault.is_slow() { 1 } else { QUICK_FAULT_WEIGHT }];
+        Self { faults: self.faults.iter().flat_map(copies).collect(), ..self }
+    }
+
+    fn run(self, bed: &Bed) -> Findings {
+        let seed = number_from_env("FAULT_SEED", 1);
+        let started = Instant::now();
         let mut pipeline = Pipeline::start(bed, self.channels, self.writer_failpoint);
-        let traffic = Traffic::new(bed, seed, self.channels, self.request_samples, pipeline.ingest_addresses());
-        let mut struck = BTreeMap::<Fault, u32>::new();
+        let traffic = Traffic::new(bed, Samples { seed }, self.channels, pipeline.ingest_addresses());
+        let reader = Reader::start(bed, &traffic);
+        let has_reads = self.channels.contains(&PACKED);
+        let mut struck = BTreeMap::new();
         traffic.during(|| {
-            while struck.is_empty() || started.elapsed() < self.duration {
-                self.faults.shuffle(&mut random);
-                for &fault in &self.faults {
-                    std::thread::sleep(Duration::from_millis(random.random_range(100..1500)));
-                    println!("{:4} s: {fault:?}", started.elapsed().as_secs());
-                    pipeline.strike(fault, &mut random, &traffic);
-                    *struck.entry(fault).or_default() += 1;
-                    // Otherwise the next fault meets the recovery from this one.
-                    if random.random() {
-                        pipeline.await_caught_up();
-                    }
-                }
-            }
+            let mut faults = || struck = self.strike(&mut pipeline, &traffic, &reader, seed);
+            if has_reads { reader.during(faults) } else { faults() }
         });
         pipeline.await_caught_up();
-        let findings = audit::audit(bed, &traffic, self.channels);
-        println!("seed {seed}, {} s, {struck:?}\n{traffic}\n{findings:?}", started.elapsed().as_secs());
+        let findings = Findings { reads: reader.findings(), ..audit::audit(bed, &traffic, self.channels) };
+
+        let total: u64 = struck.values().sum();
+        println!("seed {seed}, {} s, {total} faults: {struck:?}", started.elapsed().as_secs());
+        println!("{traffic}\n{reader}\n{findings:?}");
+        assert!(!has_reads || reader.answered() >= READS_A_FAULT * total, "too few reads: {reader}");
         findings
+    }
+
+    /// Answers how often each fault has struck.
+    fn strike(&self, pipeline: &mut Pipeline, traffic: &Traffic, reader: &Reader, seed: u64) -> BTreeMap<Fault, u64> {
+        let started = Instant::now();
+        let mut random = StdRng::seed_from_u64(seed);
+        let mut struck = BTreeMap::new();
+        let mut round = Vec::new();
+        let count = self.count.max(self.faults.len() as u64);
+        for number in (1..).take_while(|number| *number <= count || started.elapsed() < self.duration) {
+            if round.is_empty() {
+                round.clone_from(&self.faults);
+                round.shuffle(&mut random);
+            }
+            let fault = round.pop().unwrap();
+            std::thread::sleep(Duration::from_millis(random.random_range(50..500)));
+            println!("{:6.1} s: fault {number}, {fault:?}", started.elapsed().as_secs_f64());
+            pipeline.strike(fault, &mut random, traffic, reader);
+            *struck.entry(fault).or_default() += 1;
+            // Otherwise the next fault meets the recovery from this one.
+            if random.random() {
+                let acknowledged = traffic.acknowledged_below();
+                pipeline.await_caught_up();
+                reader.note_stored_below(acknowledged);
+            }
+        }
+        struck
     }
 }
 
@@ -99,6 +136,11 @@ fn bed_behind_proxies() -> Bed {
 #[test]
 fn every_process_fault_once() {
     assert_eq!(Plan::short(&[&PROCESS_FAULTS, &STANDALONE_FAULTS]).run(&Bed::private()), Findings::default());
+}
+
+#[test]
+fn every_packer_fault_once() {
+    assert_eq!(Plan::short(&[&packer_faults()]).run(&Bed::new()), Findings::default());
 }
 
 #[test]
@@ -117,15 +159,16 @@ fn without_the_rollup_guard_the_audit_finds_double_counts() {
 #[test]
 #[ignore = "takes FAULT_SECONDS"]
 fn long_run() {
-    let plan = Plan::long(&[&PROCESS_FAULTS, &STANDALONE_FAULTS, &MONGO_LINK_FAULTS, &KAFKA_LINK_FAULTS]);
-    assert_eq!(plan.run(&bed_behind_proxies()), Findings::default());
+    let plan =
+        Plan::long(&[&PROCESS_FAULTS, &packer_faults(), &STANDALONE_FAULTS, &MONGO_LINK_FAULTS, &KAFKA_LINK_FAULTS]);
+    assert_eq!(plan.with_more_quick_faults().run(&bed_behind_proxies()), Findings::default());
 }
 
 #[test]
 #[ignore = "takes FAULT_SECONDS, and three MongoDB servers"]
 fn replica_set_run() {
     let bed = Bed::on(Services::at("", "").with_proxied_kafka().with_replica_set());
-    let plan = Plan::long(&[&PROCESS_FAULTS, &[Fault::LosePrimary; 3], &KAFKA_LINK_FAULTS]);
+    let plan = Plan::long(&[&PROCESS_FAULTS, &packer_faults(), &[Fault::LosePrimary; 3], &KAFKA_LINK_FAULTS]);
     assert_eq!(plan.run(&bed), Findings::default());
 }
 
@@ -133,6 +176,6 @@ fn replica_set_run() {
 #[ignore = "takes FAULT_SECONDS, and three brokers"]
 fn kafka_cluster_run() {
     let bed = Bed::on(Services::at("", "").with_kafka(|kafka| kafka.cluster = true).with_proxied_mongo());
-    let plan = Plan::long(&[&PROCESS_FAULTS, &[Fault::LoseBroker; 3], &MONGO_LINK_FAULTS]);
+    let plan = Plan::long(&[&PROCESS_FAULTS, &packer_faults(), &[Fault::LoseBroker; 3], &MONGO_LINK_FAULTS]);
     assert_eq!(plan.run(&bed), Findings::default());
 }

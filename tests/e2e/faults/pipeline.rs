@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::Rng;
 use rand::rngs::StdRng;
 
+use super::reader::Reader;
 use super::traffic::Traffic;
 use crate::harness::*;
 
@@ -16,6 +17,8 @@ pub(super) const PACKED: &str = "packed";
 pub(super) const ROLLUP: &str = "rollup";
 pub(super) const ROLLUP_PERIOD_MS: i64 = 60_000;
 const MAX_POLL_INTERVAL: Duration = Duration::from_secs(6);
+/// How long the partitions of a killed or frozen writer wait, which is most of the time that such a fault takes.
+const SESSION_TIMEOUT: Duration = Duration::from_secs(2);
 /// Longer than a session in the group, so that a silent link to Kafka also costs the writers their partitions.
 const SILENCE: Duration = Duration::from_secs(5);
 
@@ -26,6 +29,10 @@ pub(super) enum Fault {
     KillWriterBeforeProgress,
     /// SIGSTOP in the middle of a batch until its partitions have moved, then SIGCONT.
     FreezeWriter,
+    /// `kill -9` of a writer at a step of its packer.
+    KillPacker(PackerStep),
+    /// SIGSTOP at that step until the other writer has packed and swept in its place, then SIGCONT.
+    FreezePacker(PackerStep),
     KillIngest,
     KillMongo,
     /// Down for longer than `max.poll.interval.ms`, while ingest must go on accepting.
@@ -53,12 +60,22 @@ pub(super) enum Fault {
     LoseProduceReply,
 }
 
+impl Fault {
+    /// Whether the fault lasts for several seconds: until a timeout has passed, or a server has started.
+    pub(super) fn is_slow(self) -> bool {
+        use Fault::*;
+        matches!(self, FreezeWriter | KillMongo | MongoAway | KillKafka | LosePrimary | LoseBroker)
+            || matches!(self, SilenceMongo | SilenceKafka | SilenceMongoWrite)
+    }
+}
+
 pub(super) struct Pipeline<'a> {
     bed: &'a Bed,
     topics: Vec<String>,
     ingests: [Hvdf; 2],
     writers: [Hvdf; 2],
     writer: Launch,
+    packers: Packers<'a>,
 }
 
 impl<'a> Pipeline<'a> {
@@ -73,10 +90,12 @@ impl<'a> Pipeline<'a> {
             ingests[0].put(&bed.path(&format!("{channel}/config")), config).expect(204);
         }
         let poll_interval = format!("kafka.properties.max.poll.interval.ms={}", MAX_POLL_INTERVAL.as_millis());
-        let writer = bed.command("writer").set(poll_interval);
+        let packers = Packers::of(bed, PACKED);
+        let session_timeout = format!("kafka.properties.session.timeout.ms={}", SESSION_TIMEOUT.as_millis());
+        let writer = packers.writer().set(poll_interval).set(session_timeout);
         let writer = writer_failpoint.iter().fold(writer, |writer, failpoint| writer.env("FAILPOINT", failpoint));
         let topics = channels.iter().map(|channel| bed.topic(channel)).collect();
-        let pipeline = Self { bed, topics, ingests, writers: [writer.start(), writer.start()], writer };
+        let pipeline = Self { bed, topics, ingests, writers: [writer.start(), writer.start()], writer, packers };
         pipeline.await_writers(2);
         pipeline
     }
@@ -87,12 +106,28 @@ impl<'a> Pipeline<'a> {
     }
 
     /// Lets a fault strike, and brings back what it took.
-    pub(super) fn strike(&mut self, fault: Fault, random: &mut StdRng, traffic: &Traffic) {
+    pub(super) fn strike(&mut self, fault: Fault, random: &mut StdRng, traffic: &Traffic, reader: &Reader) {
         let (services, victim) = (&self.bed.services, random.random_range(0..2));
         match fault {
             Fault::KillWriter => self.writers[victim].restart(),
             Fault::KillWriterBeforeProgress => self.kill_before_progress(victim, random.random_range(1..20)),
             Fault::FreezeWriter => self.freeze(victim),
+            Fault::KillPacker(step) => {
+                let killed = self.stop_packer(step, Stop::Kill, victim, traffic);
+                reader.await_reads();
+                self.writers[killed].restart();
+            }
+            Fault::FreezePacker(step) => {
+                let frozen = self.stop_packer(step, Stop::Freeze, victim, traffic);
+                // Otherwise it mostly wakes before it can know that anything has happened.
+                if random.random_ratio(1, 4) {
+                    self.await_writers(1);
+                }
+                reader.await_reads();
+                self.packers.finish_work(&self.writers[1 - frozen]);
+                self.writers[frozen].signal(Signal::CONT);
+                reader.await_reads();
+            }
             Fault::KillIngest => self.ingests[victim].restart(),
             Fault::KillMongo => kill_during(services.mongo(), || ()),
             Fault::MongoAway => kill_during(services.mongo(), || {
@@ -145,6 +180,17 @@ impl<'a> Pipeline<'a> {
         self.writers[victim].signal(Signal::CONT);
     }
 
+    /// Answers which writer has stopped.
+    fn stop_packer(&self, step: PackerStep, stop: Stop, victim: usize, traffic: &Traffic) -> usize {
+        let order = [victim, 1 - victim];
+        let make_work = || {
+            if step == PackerStep::BeforeRemovingDeletes {
+                traffic.post_and_delete(PACKED);
+            }
+        };
+        order[self.packers.stop_at(step, stop, &order.map(|index| &self.writers[index]), make_work)]
+    }
+
     /// Waits for the whole recovery, since a later fault that restarts a process would hide one that hangs.
     fn silence(&self, proxy: &Proxy, traffic: &Traffic, meanwhile: impl FnOnce()) {
         self.processes().for_each(Hvdf::await_ready);
@@ -189,8 +235,8 @@ impl<'a> Pipeline<'a> {
 
     /// Waits until the writers have stored all that Kafka holds now.
     pub(super) fn await_caught_up(&self) {
-        for topic in &self.topics {
-            let ends = self.bed.end_offsets(topic);
+        let ends: Vec<_> = self.topics.iter().map(|topic| self.bed.end_offsets(topic)).collect();
+        for (topic, ends) in self.topics.iter().zip(ends) {
             let lags = || {
                 let committed = self.bed.group_offsets("default", topic);
                 ends.iter().zip(committed).map(|(end, at)| (end - at.unwrap_or(0)).max(0)).collect::<Vec<_>>()

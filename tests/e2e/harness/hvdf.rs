@@ -166,6 +166,11 @@ impl Hvdf {
         self.process().signal(signal);
     }
 
+    /// Whether SIGSTOP has taken effect.
+    pub(crate) fn is_frozen(&self) -> bool {
+        fs::read_to_string(format!("/proc/{}/status", self.pid())).is_ok_and(|status| status.contains("T (stopped)"))
+    }
+
     /// `kill -9`.
     pub(crate) fn kill(&self) {
         self.process().kill();

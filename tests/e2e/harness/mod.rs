@@ -21,6 +21,7 @@
 //! | Kafka and MongoDB without hvdf | `kafka.rs` and `mongo.rs`, as methods of [`Bed`] |
 //! | services to kill or to configure | [`Services`] |
 //! | a network that fails | [`Services::with_proxied_kafka`], [`Services::with_proxied_mongo`], [`Proxy`] |
+//! | a packer that is killed or frozen at an exact step | [`Packers`] |
 //! | waiting | [`eventually`], [`eventually_eq`] |
 
 mod bed;
@@ -28,6 +29,7 @@ mod http;
 mod hvdf;
 mod kafka;
 mod mongo;
+mod packers;
 mod proxy;
 mod services;
 mod telegraf;
@@ -45,6 +47,7 @@ pub(crate) use self::http::{Call, Http, Reply, encode};
 pub(crate) use self::hvdf::{Hvdf, Launch, Output};
 pub(crate) use self::kafka::Record;
 pub(crate) use self::mongo::find_all;
+pub(crate) use self::packers::{PackerStep, Packers, Stop};
 pub(crate) use self::proxy::{ConnectionFate, Proxy};
 pub(crate) use self::services::{Services, scratch_dir};
 pub(crate) use self::telegraf::{Telegraf, TelegrafOutput};

@@ -12,6 +12,32 @@ use anyhow::{Context, Result, bail};
 use crate::Process;
 
 const DOWNLOAD_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+const APT_ADVICE: &str = "This needs Debian or a system like it, with current package lists: `apt-get update`.";
+
+/// The files of a Debian package, unpacked. Nothing of it is set up or started.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct DebianPackage {
+    /// The folder that stands for `/`.
+    pub root: PathBuf,
+    /// Debian's version of it, such as `1.2.3-1`.
+    pub version: String,
+}
+
+/// The system's version of the package `name`, without its dependencies, downloaded if need be.
+pub fn debian_package(name: &str) -> Result<DebianPackage> {
+    let dir = cached(&format!("debian-{name}"), |dir| {
+        run_tool(Command::new("apt-get").args(["download", name]), dir, APT_ADVICE)?;
+        let mut paths = fs::read_dir(dir)?.flatten().map(|entry| entry.path());
+        let archive = paths.find(|path| path.extension() == Some("deb".as_ref())).context("apt-get gave no package")?;
+        run_tool(Command::new("dpkg-deb").arg("--raw-extract").arg(&archive).arg("root"), dir, APT_ADVICE)?;
+        Ok(fs::remove_file(archive)?)
+    })?;
+    let root = dir.join("root");
+    let control = fs::read_to_string(root.join("DEBIAN/control"))?;
+    let version = control.lines().find_map(|line| line.strip_prefix("Version: "));
+    Ok(DebianPackage { version: version.with_context(|| format!("{name} has no version"))?.to_owned(), root })
+}
 
 /// The cache's folder `name`, which `fill` fills if it is not there yet.
 pub(crate) fn cached(name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {

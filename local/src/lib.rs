@@ -10,6 +10,7 @@ mod port;
 mod process;
 mod server;
 
+pub use install::{DebianPackage, debian_package};
 pub use kafka::{Kafka, KafkaOptions, java_command, kafka_jars, maven_jars};
 pub use mongo::{Mongo, MongoOptions};
 pub use port::{free_port, port_is_free, port_or_free};

@@ -1,4 +1,5 @@
-//! The cases. Each sets up untimed, stops its clock when MongoDB has the last sample, and then checks the counts.
+//! The cases that send JSON. Each sets up untimed, stops its clock when MongoDB has the last sample, and then checks
+//! the counts.
 
 use std::io::Read;
 use std::time::Duration;
@@ -7,31 +8,32 @@ use bson::{RawDocumentBuf, doc};
 
 use crate::Bench;
 use crate::harness::{Bed, DEADLINE, Record, Signal, block_on};
-use crate::load::{Load, Pace};
+use crate::load::{Connection, Load, Pace};
 use crate::meter::{Latency, Meter, Run};
-use crate::rig::{self, Rig, await_samples};
-use crate::workload::{self, BATCH_SAMPLES, ONCE_A_SAMPLE, SAMPLES_AN_HOUR};
+use crate::rig::{self, Rig, Storage, await_samples};
+use crate::workload::{BATCH_SAMPLES, ONCE_A_SAMPLE};
 
-const MANY_CONNECTIONS: u16 = 64;
+pub(crate) const MANY_CLIENTS: u16 = 64;
 const SINGLE_BODIES: usize = 200_000;
 
 pub(crate) fn drain(bench: &Bench, batches: usize) -> Run {
-    drain_backlog(bench, batches * BATCH_SAMPLES, |rig| rig.post(batches))
+    drain_backlog(bench, Storage::Raw, batches * BATCH_SAMPLES, |rig| rig.post(batches))
 }
 
-pub(crate) fn direct(bench: &Bench, batches: usize) -> Run {
+pub(crate) fn direct(bench: &Bench, storage: Storage, batches: usize) -> Run {
     let samples = batches * BATCH_SAMPLES;
-    drain_backlog(bench, samples, |rig| rig::produce(&rig.bed, &bench.workload, BATCH_SAMPLES..BATCH_SAMPLES + samples))
+    let numbers = BATCH_SAMPLES..BATCH_SAMPLES + samples;
+    drain_backlog(bench, storage, samples, |rig| rig::produce(&rig.bed, &bench.workload, numbers))
 }
 
 /// The writer is frozen while the backlog is published, so the clock covers the whole drain and no start-up.
-fn drain_backlog(bench: &Bench, samples: usize, publish: impl FnOnce(&Rig)) -> Run {
-    let rig = Rig::raw(bench);
+fn drain_backlog(bench: &Bench, storage: Storage, samples: usize, publish: impl FnOnce(&Rig)) -> Run {
+    let rig = Rig::new(bench, storage);
     rig.writer.signal(Signal::STOP);
     publish(&rig);
     let meter = Meter::start(&bench.services, &[("writer", rig.writer.pid())]);
     rig.writer.signal(Signal::CONT);
-    finish_raw(&rig, meter, samples)
+    rig.finish(meter, samples)
 }
 
 /// Its point is the writer's memory. The clock covers the writer's start, and the making of the collections.
@@ -49,7 +51,7 @@ pub(crate) fn many_channels(bench: &Bench) -> Run {
     let meter = Meter::start_at_once(&bench.services, &[("writer", writer.pid())]);
     await_samples(samples, || {
         std::thread::sleep(Duration::from_millis(200));
-        writer.metric("hvdf_writer_samples_stored_total", &[]) as usize
+        rig::stored_by(&writer)
     });
     let run = meter.stop(samples);
     let count = |number| {
@@ -62,56 +64,56 @@ pub(crate) fn many_channels(bench: &Bench) -> Run {
 }
 
 /// Also gives the loaded channel, for the cases that read.
-pub(crate) fn http(bench: &Bench, batches: usize) -> (Rig<'_>, Run) {
-    let rig = Rig::raw(bench);
+pub(crate) fn http(bench: &Bench, storage: Storage, batches: usize) -> (Rig<'_>, Run) {
+    let rig = Rig::new(bench, storage);
     let meter = rig.meter();
     rig.post(batches);
-    let run = finish_raw(&rig, meter, batches * BATCH_SAMPLES);
+    let run = rig.finish(meter, batches * BATCH_SAMPLES);
     (rig, run)
 }
 
-pub(crate) fn rollup(bench: &Bench, batches: usize) -> Run {
-    let (rig, all) = (Rig::rollup(bench), (batches + 1) * BATCH_SAMPLES);
+/// As [`http`], but each request has a connection of its own.
+pub(crate) fn reconnect(bench: &Bench, storage: Storage, batches: usize) -> Run {
+    let rig = Rig::new(bench, storage);
+    let path = rig.data_path();
+    let load = Load::post(&rig.ingest, &path, bench.workload.bodies(batches), bench.options.connections);
     let meter = rig.meter();
-    rig.post(batches);
-    // Summing all rollups again and again would take a good part of a core, so the last hour is awaited first.
-    let last_hour = (all - 1) / SAMPLES_AN_HOUR * SAMPLES_AN_HOUR;
-    await_samples(all - last_hour, || rig.rollup_sum("count", workload::ts(last_hour)) as usize);
-    await_samples(all, || rig.rollup_sum("count", 0) as usize);
-    let run = meter.stop(batches * BATCH_SAMPLES);
-    assert_eq!((rig.rollup_sum("count", 0), rig.rollup_sum("total", 0)), (all as i64, bench.workload.total(all)));
-    run
+    Load { connection: Connection::OneRequest, ..load }.run();
+    rig.finish(meter, batches * BATCH_SAMPLES)
 }
 
 /// The runs of `/ping` and of one sample a request, on the same ingest.
 pub(crate) fn single(bench: &Bench) -> (Run, Run) {
-    let rig = Rig::raw(bench);
-    let (connections, pace) = (MANY_CONNECTIONS, Pace::For(Duration::from_secs(bench.options.seconds)));
+    let rig = Rig::new(bench, Storage::Raw);
+    let pace = Pace::For(Duration::from_secs(bench.options.seconds));
     let meter = rig.meter();
-    let pings =
-        Load { server: &rig.ingest.admin, method: "GET", path: "/ping", bodies: &[vec![]], connections, pace }.run();
+    let pings = Load { method: "GET", pace, ..Load::post(&rig.ingest.admin, "/ping", &[vec![]], MANY_CLIENTS) }.run();
     let ping = meter.stop(pings.len());
 
+    let bodies = single_bodies(bench, SINGLE_BODIES.min(bench.options.batches() * BATCH_SAMPLES));
+    let meter = rig.meter();
+    let posts = Load { pace, ..Load::post(&rig.ingest, &rig.data_path(), &bodies, MANY_CLIENTS) }.run();
+    (ping, rig.finish(meter, posts.len()))
+}
+
+/// A body for each of the samples after the first batch.
+pub(crate) fn single_bodies(bench: &Bench, samples: usize) -> Vec<Vec<u8>> {
     let body = |n| {
         let mut json = Vec::new();
         bench.workload.write_json(BATCH_SAMPLES + n, &mut json);
         json
     };
-    let bodies: &Vec<_> = &(0..SINGLE_BODIES.min(bench.options.batches() * BATCH_SAMPLES)).map(body).collect();
-    let meter = rig.meter();
-    let posts = Load { server: &rig.ingest, method: "POST", path: &rig.data_path(), bodies, connections, pace }.run();
-    (ping, finish_raw(&rig, meter, posts.len()))
+    (0..samples).map(body).collect()
 }
 
 /// With `wait=true` the answer comes once the batch is readable, so a request's time is an upper bound.
-pub(crate) fn latency(bench: &Bench, batches: usize, samples_a_second: f64) -> Run {
-    let rig = Rig::raw(bench);
+pub(crate) fn latency(bench: &Bench, storage: Storage, batches: usize, samples_a_second: f64) -> Run {
+    let rig = Rig::new(bench, storage);
     let pace = Pace::Every(Duration::from_secs_f64(BATCH_SAMPLES as f64 / samples_a_second));
     let (path, bodies) = (&format!("{}?wait=true", rig.data_path()), bench.workload.bodies(batches));
     let meter = rig.meter();
-    let mut times =
-        Load { server: &rig.ingest, method: "POST", path, bodies, connections: MANY_CONNECTIONS, pace }.run();
-    let run = finish_raw(&rig, meter, batches * BATCH_SAMPLES);
+    let mut times = Load { pace, ..Load::post(&rig.ingest, path, bodies, MANY_CLIENTS) }.run();
+    let run = rig.finish(meter, batches * BATCH_SAMPLES);
     times.sort();
     let percentile = |percent: usize| times[(times.len() * percent).div_ceil(100) - 1];
     Run { latency: Some(Latency { median: percentile(50), p99: percentile(99) }), ..run }
@@ -146,11 +148,4 @@ pub(crate) fn bare_cursor(rig: &Rig, batches: usize) -> Run {
     }
     assert_eq!(seen, samples, "the samples read");
     meter.stop(samples)
-}
-
-fn finish_raw(rig: &Rig, meter: Meter, samples: usize) -> Run {
-    rig.await_raw(samples);
-    let run = meter.stop(samples);
-    rig.check_raw(samples);
-    run
 }

@@ -6,8 +6,8 @@ use hvdf_local::{Process, java_command, kafka_jars, maven_jars};
 use crate::Bench;
 use crate::harness::{Bed, block_on, free_port};
 use crate::meter::{Meter, Run};
-use crate::rig::{CHANNEL, await_samples, produce};
-use crate::workload::BATCH_SAMPLES;
+use crate::rig::{await_samples, produce};
+use crate::workload::{BATCH_SAMPLES, CHANNEL};
 
 const VERSION: &str = "2.0.1";
 /// Kafka's own jars have these, in the versions that Connect needs.

@@ -8,8 +8,9 @@ use mongodb::options::{Acknowledgment, WriteConcern};
 
 use crate::harness::{Bed, block_on};
 use crate::meter::{Meter, Run};
+use crate::options::Case;
 use crate::workload::BATCH_SAMPLES;
-use crate::{Bench, Case, SCALE_FACTOR};
+use crate::{Bench, SCALE_FACTOR};
 
 const TRIAL_SIZES: [usize; 3] = [2000, 10_000, 40_000];
 const TRIAL_IN_FLIGHT: [usize; 3] = [2, 4, 8];

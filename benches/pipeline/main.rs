@@ -6,209 +6,192 @@
 
 mod cases;
 mod connector;
+mod databases;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/harness/mod.rs"]
 mod harness;
 mod limit;
+mod lines;
 mod load;
 mod meter;
+mod options;
 mod packed;
+mod query;
 mod questions;
+mod reads;
 mod report;
 mod rig;
+mod trickle;
 mod workload;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use clap::{Parser, ValueEnum};
-use serde_json::{Map, Value};
-
+use crate::databases::Databases;
 use crate::harness::Services;
 use crate::limit::Limit;
+use crate::lines::{Lines, Sources};
+use crate::options::{Case, Options};
+use crate::query::Query;
+use crate::questions::Question;
 use crate::report::{Figure, Report};
-use crate::workload::{BATCH_SAMPLES, Workload};
+use crate::rig::{Rig, Storage};
+use crate::workload::{BATCH_SAMPLES, Format, Shape, Workload};
 
 /// Rollups and packed storage need more samples for a run of some seconds, and latency for a run that meets MongoDB's evictions.
 const LONG_FACTOR: usize = 3;
 const CONNECTOR_FACTOR: usize = 2;
 const SCALE_FACTOR: usize = 10;
-const WARM_UPS: usize = 6;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Case {
-    /// MongoDB's own limit: ready-made BSON, inserted by the bare driver
-    Limit,
-    /// A writer drains a backlog that ingest published
-    Drain,
-    /// A writer drains direct producers' JSON, one sample a record
-    Direct,
-    /// HTTP to MongoDB in batches of 1,000
-    Http,
-    /// The same into hourly rollups, with three times the samples
-    Rollup,
-    /// The same into packed storage, with three times the samples; then its space and four reads, beside those of raw
-    Packed,
-    /// One sample a request on 64 connections, against /ping
-    Single,
-    /// POST to readable, at half the rate of `http`, with three times the samples
-    Latency,
-    /// Reading the samples as JSON, against a bare cursor
-    Read,
-    /// A writer starts on a backlog in 1,000 channels of four partitions, once
-    Channels,
-    /// `drain`, `http`, `read` and any `limit` again, with ten times the samples
-    Scale,
-}
-
-/// Measures hvdf against MongoDB's own limit, and prints Markdown tables.
-#[derive(Debug, Parser)]
-struct Options {
-    /// The cases to run [default: all]
-    #[arg(value_delimiter = ',')]
-    cases: Vec<Case>,
-    /// Passes over all cases, of which the median is reported
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
-    runs: u32,
-    /// Samples a run, rounded up to whole batches
-    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1..))]
-    samples: u32,
-    /// How long `single` sends, and how long it pings
-    #[arg(long, default_value_t = 3)]
-    seconds: u64,
-    /// Connections that send batches
-    #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..))]
-    connections: u16,
-    /// Also runs MongoDB's Kafka connector, with twice the samples, of which the second half is timed
-    #[arg(long)]
-    connector: bool,
-    /// The raw storage's configuration, such as '{"clustered": false}'
-    #[arg(long, value_name = "JSON", value_parser = object)]
-    storage: Option<Map<String, Value>>,
-    /// One more index on raw channels, such as '{"source": 1, "ts": -1}'
-    #[arg(long, value_name = "JSON", value_parser = object)]
-    index: Option<Map<String, Value>>,
-    /// More keys for every channel's configuration, such as '{"topic": {"partitions": 2}}'
-    #[arg(long, value_name = "JSON", value_parser = object)]
-    config: Option<Map<String, Value>>,
-    /// A setting for every hvdf process
-    #[arg(long, value_name = "PATH=VALUE")]
-    set: Vec<String>,
-    /// An argument for mongod, such as --mongod=--wiredTigerCacheSizeGB=2
-    #[arg(long, value_name = "ARGUMENT", allow_hyphen_values = true)]
-    mongod: Vec<String>,
-    /// The limit's batch size and batches in flight, such as 10000,4 [default: the best of a trial]
-    #[arg(long, value_name = "SIZE,COUNT", value_parser = limit::Shape::parse)]
-    limit_shape: Option<limit::Shape>,
-    /// Another build of hvdf to measure
-    #[arg(long)]
-    binary: Option<PathBuf>,
-    /// Cargo passes this.
-    #[arg(long, hide = true)]
-    bench: bool,
-}
-
-fn object(text: &str) -> serde_json::Result<Map<String, Value>> {
-    serde_json::from_str(text)
-}
-
-impl Options {
-    fn wants(&self, case: Case) -> bool {
-        self.cases.is_empty() || self.cases.contains(&case)
-    }
-
-    fn batches(&self) -> usize {
-        (self.samples as usize).div_ceil(BATCH_SAMPLES)
-    }
-}
+/// One sample a request is slow, so that case sends this part of the samples.
+const SINGLE_DIVISOR: usize = 5;
 
 /// What every case works with.
 struct Bench {
     options: Options,
     services: Arc<Services>,
+    /// JSON from 100 sources.
     workload: Workload,
 }
 
 fn main() {
-    let options = Options::parse();
-    let factor = if options.wants(Case::Scale) { SCALE_FACTOR } else { LONG_FACTOR.max(CONNECTOR_FACTOR) };
-    let workload = Workload::generate(options.batches() * factor);
+    let options = Options::from_command_line();
+    let databases = options.databases.then(|| Databases::install(&options));
+    let is_tenfold = options.wants_any(&[Case::Scale, Case::PackedScale]);
+    let factor = if is_tenfold { SCALE_FACTOR } else { LONG_FACTOR.max(CONNECTOR_FACTOR) };
+    let workload = Workload::generate(Shape::FEW_SOURCES, Format::Json, options.batches() * factor);
+    let mut line_loads = Vec::new();
+    for (case, sources) in [(Case::Lines, Sources::Few), (Case::ManySources, Sources::Many)] {
+        if options.wants_any(&[case, Case::ReadsDuringLoad]) {
+            line_loads.push(Lines::generate(&options, sources));
+        }
+    }
     let mongod: Vec<_> = options.mongod.iter().map(String::as_str).collect();
     let services = Services::at("", "").with_mongo(&mongod).with_kafka(|kafka| {
         kafka.light = false;
         kafka.properties.clear();
     });
     let bench = Bench { options, services: Arc::new(services), workload };
-    let (options, batches) = (&bench.options, bench.options.batches());
+    let options = &bench.options;
 
-    eprintln!("Warming up");
-    // A young JVM spends more time compiling Kafka than running it.
-    for _ in 0..WARM_UPS {
-        cases::single(&bench);
-        cases::rollup(&bench, batches * LONG_FACTOR);
-    }
-    cases::http(&bench, batches);
+    warm_up(&bench);
     let limit = options.wants(Case::Limit).then(|| Limit::tune(&bench));
     let mut report = Report::default();
     for pass in 1..=options.runs {
         eprintln!("Pass {pass} of {}", options.runs);
-        run_pass(&bench, limit.as_ref(), &mut report);
+        if let Some(limit) = &limit {
+            report.add(Figure::Limit, limit.measure(&bench, options.batches()));
+        }
+        run_rollups(&bench, &mut report);
+        run_packed(&bench, &mut report);
+        run_drains(&bench, &mut report);
+        run_raw(&bench, limit.as_ref(), &mut report);
+        for lines in &line_loads {
+            lines.measure(&bench, &mut report);
+            if let Some(databases) = &databases {
+                databases.measure(&bench, lines, &mut report);
+            }
+        }
     }
-    if options.wants(Case::Channels) {
-        report.add(Figure::Channels, cases::many_channels(&bench));
-    }
+    drop(line_loads);
+    run_once(&bench, &mut report);
     report.print(options);
 }
 
-fn run_pass(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
-    let (options, batches) = (&bench.options, bench.options.batches());
-    let wants_any = |cases: &[Case]| cases.iter().any(|case| options.wants(*case));
-    if let Some(limit) = limit {
-        report.add(Figure::Limit, limit.measure(bench, batches));
+/// A young JVM spends more time compiling Kafka than running it.
+fn warm_up(bench: &Bench) {
+    let (rounds, batches) = (bench.options.warm_ups, bench.options.batches());
+    for round in 1..=rounds {
+        eprintln!("Warm-up {round} of {rounds}");
+        cases::single(bench);
+        cases::http(bench, Storage::Rollup, batches * LONG_FACTOR);
     }
-    if options.wants(Case::Rollup) {
-        report.add(Figure::Rollup, cases::rollup(bench, batches * LONG_FACTOR));
+    if rounds > 0 {
+        cases::http(bench, Storage::Raw, batches);
     }
+}
+
+fn run_rollups(bench: &Bench, report: &mut Report) {
+    let batches = bench.options.batches() * LONG_FACTOR;
+    if bench.options.wants(Case::Rollup) {
+        report.add(Figure::Rollup, cases::http(bench, Storage::Rollup, batches).1);
+    }
+    if bench.options.wants(Case::RollupColumns) {
+        report.add(Figure::RollupColumns, cases::http(bench, Storage::RollupFromColumns, batches).1);
+    }
+}
+
+fn run_packed(bench: &Bench, report: &mut Report) {
+    let (options, batches) = (&bench.options, bench.options.batches() * LONG_FACTOR);
     if options.wants(Case::Packed) {
-        let (batches, samples) = (batches * LONG_FACTOR, (batches * LONG_FACTOR + 1) * BATCH_SAMPLES);
-        let (rig, run) = packed::http(bench, batches);
-        report.add(Figure::Packed, run);
-        report.add_storage("packed", packed::space(&rig, samples), questions::ask(&rig, samples));
-        drop(rig);
-        let (rig, run) = cases::http(bench, batches);
+        let rig = Rig::new(bench, Storage::Packed);
+        let meter = rig.meter();
+        rig.post(batches);
+        report.add(Figure::Packed, packed::finish(&rig, meter, batches * BATCH_SAMPLES));
+        add_space_and_reads(rig, batches, Figure::Packed, report);
+        let (rig, run) = cases::http(bench, Storage::Raw, batches);
         report.add(Figure::RawBesidePacked, run);
-        report.add_storage("raw", packed::space(&rig, samples), questions::ask(&rig, samples));
+        add_space_and_reads(rig, batches, Figure::RawBesidePacked, report);
+    } else if options.wants_any(&[Case::PackedHttp, Case::PackedLatency]) {
+        report.add(Figure::Packed, cases::http(bench, Storage::Packed, batches).1);
     }
-    if wants_any(&[Case::Drain, Case::Scale]) {
+    if options.wants(Case::PackedReconnect) {
+        report.add(Figure::PackedReconnect, cases::reconnect(bench, Storage::Packed, batches));
+    }
+    if options.wants(Case::PackedLatency) {
+        let half_rate = report.last_rate(Figure::Packed) / 2.0;
+        report.add(Figure::PackedLatency, cases::latency(bench, Storage::Packed, batches, half_rate));
+    }
+    if options.wants(Case::PackedScale) {
+        report.add(Figure::PackedShort, cases::http(bench, Storage::Packed, options.batches()).1);
+        report.add(Figure::PackedTenfold, cases::http(bench, Storage::Packed, options.batches() * SCALE_FACTOR).1);
+    }
+}
+
+fn add_space_and_reads(rig: Rig, batches: usize, figure: Figure, report: &mut Report) {
+    let samples = rig.workload.samples(batches + 1);
+    report.add_space(figure, packed::space(&rig, samples));
+    let query = Query::start(rig.bench, &rig.bed, Format::Json);
+    report.add_reads(figure, reads::at_rest(&query, rig.workload, samples, &Question::DASHBOARD, reads::ASKINGS));
+    report.add_query_peak(figure, query.peak_mib());
+}
+
+fn run_drains(bench: &Bench, report: &mut Report) {
+    let (options, batches) = (&bench.options, bench.options.batches());
+    if options.wants_any(&[Case::Drain, Case::Scale]) {
         report.add(Figure::Drain, cases::drain(bench, batches));
     }
     if options.wants(Case::Direct) {
-        report.add(Figure::Direct, cases::direct(bench, batches));
+        report.add(Figure::Direct, cases::direct(bench, Storage::Raw, batches));
+    }
+    if options.wants(Case::PackedDirect) {
+        report.add(Figure::PackedDirect, cases::direct(bench, Storage::Packed, batches * LONG_FACTOR));
     }
     if options.connector {
         report.add(Figure::Connector, connector::measure(bench, batches * CONNECTOR_FACTOR));
     }
-    if wants_any(&[Case::Http, Case::Read, Case::Latency, Case::Scale]) {
-        let (rig, run) = cases::http(bench, batches);
-        let top_rate = run.rate;
+}
+
+fn run_raw(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
+    let (options, batches) = (&bench.options, bench.options.batches());
+    if options.wants_any(&[Case::Http, Case::Read, Case::Latency, Case::Scale]) {
+        let (rig, run) = cases::http(bench, Storage::Raw, batches);
         report.add(Figure::Http, run);
-        if wants_any(&[Case::Read, Case::Scale]) {
+        if options.wants_any(&[Case::Read, Case::Scale]) {
             // The channel also has the batch that warmed it up.
             report.add(Figure::Cursor, cases::bare_cursor(&rig, batches + 1));
             report.add(Figure::Read, cases::read(&rig, batches + 1));
             report.add(Figure::Page, cases::read(&rig, batches));
         }
-        drop(rig);
-        if options.wants(Case::Latency) {
-            report.add(Figure::Latency, cases::latency(bench, batches * LONG_FACTOR, top_rate / 2.0));
-        }
+    }
+    if options.wants(Case::Latency) {
+        let half_rate = report.last_rate(Figure::Http) / 2.0;
+        report.add(Figure::Latency, cases::latency(bench, Storage::Raw, batches * LONG_FACTOR, half_rate));
     }
     if options.wants(Case::Scale) {
         if let Some(limit) = limit {
             report.add(Figure::LimitTenfold, limit.measure(bench, batches * SCALE_FACTOR));
         }
         report.add(Figure::DrainTenfold, cases::drain(bench, batches * SCALE_FACTOR));
-        let (rig, run) = cases::http(bench, batches * SCALE_FACTOR);
+        let (rig, run) = cases::http(bench, Storage::Raw, batches * SCALE_FACTOR);
         report.add(Figure::HttpTenfold, run);
         report.add(Figure::ReadTenfold, cases::read(&rig, batches * SCALE_FACTOR + 1));
     }
@@ -216,5 +199,24 @@ fn run_pass(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
         let (ping, single) = cases::single(bench);
         report.add(Figure::Ping, ping);
         report.add(Figure::Single, single);
+    }
+}
+
+/// The slow cases, whose point is space or memory. Those that make many topics come last, since they leave Kafka busy.
+fn run_once(bench: &Bench, report: &mut Report) {
+    let options = &bench.options;
+    if options.wants(Case::PackedSingle) {
+        let (run, space) = packed::single(bench, options.batches() * BATCH_SAMPLES / SINGLE_DIVISOR);
+        report.add(Figure::PackedSingle, run);
+        report.add_space(Figure::PackedSingle, space);
+    }
+    if options.wants(Case::MillionSources) {
+        Lines::generate(options, Sources::Million).measure(bench, report);
+    }
+    if options.wants(Case::Trickle) {
+        report.add(Figure::Trickle, trickle::measure(bench, options.batches()));
+    }
+    if options.wants(Case::Channels) {
+        report.add(Figure::Channels, cases::many_channels(bench));
     }
 }

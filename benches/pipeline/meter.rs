@@ -9,7 +9,7 @@ use crate::harness::Services;
 /// `/proc` counts in hundredths of a second, whatever the kernel's own tick.
 const TICK: Duration = Duration::from_millis(10);
 
-/// Kafka and MongoDB are at rest once they take no more than this in such a time.
+/// Processes are at rest once they take no more than this in such a time.
 const RESTING_CPU: Duration = Duration::from_millis(40);
 const REST_TIME: Duration = Duration::from_millis(400);
 const MAX_RESTS: usize = 25;
@@ -22,6 +22,29 @@ pub(crate) struct Run {
     pub(crate) usage: Vec<Usage>,
     /// The share of the cores' time that a virtual machine's host gave to others.
     pub(crate) stolen: f64,
+    /// The part of `usage` that went on packing or merging after the clock had stopped, where the case waits for that.
+    pub(crate) finishing_micros_a_sample: Option<f64>,
+    /// Of the query process that counted the samples afterwards, if one did.
+    pub(crate) query_peak_mib: Option<f64>,
+}
+
+impl Run {
+    /// The CPU time of all processes but the benchmark's own.
+    pub(crate) fn cpu_micros_a_sample(&self) -> f64 {
+        self.usage.iter().filter(|usage| usage.process != "client").map(|usage| usage.cpu_micros_a_sample).sum()
+    }
+
+    /// Adds what these processes spent after the clock had stopped.
+    pub(crate) fn add_finishing(&mut self, finishing: &Run, processes: &[&str]) {
+        let mut micros_a_sample = 0.0;
+        for later in finishing.usage.iter().filter(|usage| processes.contains(&usage.process)) {
+            let usage = self.usage.iter_mut().find(|usage| usage.process == later.process).unwrap();
+            usage.cpu_micros_a_sample += later.cpu_micros_a_sample;
+            usage.peak_mib = usage.peak_mib.max(later.peak_mib);
+            micros_a_sample += later.cpu_micros_a_sample;
+        }
+        self.finishing_micros_a_sample = Some(micros_a_sample);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -46,14 +69,7 @@ impl Meter {
     /// Waits until the work that earlier runs have left to the disk, Kafka and MongoDB is done, and then starts.
     pub(crate) fn start(services: &Services, named: &[(&'static str, u32)]) -> Self {
         assert!(Command::new("sync").status().unwrap().success(), "sync failed");
-        let busy = || cpu_time(services.kafka().pid().unwrap()) + cpu_time(services.mongo().pid().unwrap());
-        for _ in 0..MAX_RESTS {
-            let before = busy();
-            std::thread::sleep(REST_TIME);
-            if busy() - before <= RESTING_CPU {
-                break;
-            }
-        }
+        await_rest(&[services.kafka().pid().unwrap(), services.mongo().pid().unwrap()]);
         Self::start_at_once(services, named)
     }
 
@@ -81,11 +97,30 @@ impl Meter {
             cpu_micros_a_sample: (cpu_time(pid) - before).as_secs_f64() * 1e6 / samples as f64,
             peak_mib: peak_mib(pid),
         });
-        Run { rate, latency: None, usage: usage.collect(), stolen }
+        Run {
+            rate,
+            latency: None,
+            usage: usage.collect(),
+            stolen,
+            finishing_micros_a_sample: None,
+            query_peak_mib: None,
+        }
     }
 }
 
-fn peak_mib(pid: u32) -> f64 {
+/// Waits until these processes are at rest, or for some seconds if they never are.
+pub(crate) fn await_rest(pids: &[u32]) {
+    let busy = || pids.iter().copied().map(cpu_time).sum::<Duration>();
+    for _ in 0..MAX_RESTS {
+        let before = busy();
+        std::thread::sleep(REST_TIME);
+        if busy() - before <= RESTING_CPU {
+            return;
+        }
+    }
+}
+
+pub(crate) fn peak_mib(pid: u32) -> f64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let kibibytes = status.split_once("VmHWM:").and_then(|(_, rest)| rest.split_whitespace().next());
     kibibytes.unwrap().parse::<f64>().unwrap() / 1024.0

@@ -1,14 +1,21 @@
-//! A packed channel's load, and the space that a channel takes.
+//! The end of a channel's packing, and the space that a channel takes.
+
+use std::time::Duration;
 
 use bson::{Bson, Document, doc};
+use mongodb::Collection;
 
 use crate::Bench;
-use crate::harness::{block_on, eventually};
-use crate::meter::Run;
-use crate::rig::{self, CHANNEL, Rig, await_samples};
+use crate::cases::{MANY_CLIENTS, single_bodies};
+use crate::harness::{DEADLINE, Hvdf, Services, block_on, poll_for};
+use crate::load::Load;
+use crate::meter::{Meter, Run, await_rest};
+use crate::rig::{Rig, Storage};
 use crate::workload::BATCH_SAMPLES;
 
-/// Bytes a sample in MongoDB, with the indexes.
+const PACKING_DEADLINE: Duration = DEADLINE.saturating_mul(3);
+
+/// Bytes a sample, with the indexes and the fixed size of a collection or table, and without any log or journal.
 #[derive(Clone, Copy)]
 pub(crate) struct Space {
     pub(crate) in_use: f64,
@@ -16,21 +23,42 @@ pub(crate) struct Space {
     pub(crate) on_disk: f64,
 }
 
-/// The packer runs beside the load, so its CPU time is in the writer's. The channel is given back fully packed.
-pub(crate) fn http(bench: &Bench, batches: usize) -> (Rig<'_>, Run) {
-    let (rig, all) = (Rig::packed(bench), (batches + 1) * BATCH_SAMPLES);
+/// Sends each sample in a request of its own, and gives the space that they take once they are packed.
+pub(crate) fn single(bench: &Bench, samples: usize) -> (Run, Space) {
+    let rig = Rig::new(bench, Storage::Packed);
+    let bodies = single_bodies(bench, samples);
     let meter = rig.meter();
-    rig.post(batches);
-    await_samples(all, || rig.writer.metric("hvdf_writer_samples_stored_total", &[]) as usize);
-    let run = meter.stop(batches * BATCH_SAMPLES);
+    Load::post(&rig.ingest, &rig.data_path(), &bodies, MANY_CLIENTS).run();
+    (finish(&rig, meter, samples), space(&rig, BATCH_SAMPLES + samples))
+}
 
+/// As [`Rig::finish`], but it waits for the packer before it checks, and counts the CPU time that this takes.
+pub(crate) fn finish(rig: &Rig, meter: Meter, samples: usize) -> Run {
+    let all = rig.workload.samples(1) + samples;
+    rig.await_stored(all);
+    let mut run = meter.stop(samples);
+    await_packer(&rig.bed.services, &rig.writer, &rig.slices(), &mut run, samples);
+    Run { query_peak_mib: rig.check(all), ..run }
+}
+
+/// Waits until the slices have no fresh block and the packer rests, and adds what that costs to a run of `samples`.
+pub(crate) fn await_packer(
+    services: &Services,
+    writer: &Hvdf,
+    slices: &[Collection<Document>],
+    run: &mut Run,
+    samples: usize,
+) {
+    assert!(!slices.is_empty(), "there is no slice");
+    let meter = Meter::start_at_once(services, &[("writer", writer.pid())]);
     let fresh = doc! {"_id": {"$gt": "fresh:", "$lt": "fresh;"}};
-    let is_packed =
-        |slice: &mongodb::Collection<Document>| block_on(slice.count_documents(fresh.clone())).unwrap() == 0;
-    eventually("the packer", || rig.slices().iter().all(is_packed).then_some(()));
-    let state = rig::start(bench, &rig.bed, "query").get(&rig.bed.path(CHANNEL)).expect(200).json();
-    assert_eq!(state["count"], all, "the stored samples");
-    (rig, run)
+    for slice in slices {
+        let is_packed = || block_on(slice.find_one(fresh.clone()).projection(doc! {"_id": 1})).unwrap().is_none();
+        let packed = poll_for(PACKING_DEADLINE, || is_packed().then_some(()));
+        assert!(packed.is_some(), "{} still has fresh blocks", slice.name());
+    }
+    await_rest(&[writer.pid(), services.mongo().pid().unwrap()]);
+    run.add_finishing(&meter.stop(samples), &["writer", "mongod"]);
 }
 
 pub(crate) fn space(rig: &Rig, samples: usize) -> Space {

@@ -1,5 +1,5 @@
-//! The samples, in the shape of TSBS `cpu-only`: 100 sources, each with ten integers that walk at random between 0
-//! and 100, one sample a source every 10 s. All are made before any clock starts, and are the same in every run.
+//! The samples, like those of TSBS `cpu-only`: each source has ten integers that walk at random between 0 and 100, and
+//! sends one sample a tick. All are made before any clock starts, and are the same in every run.
 
 use std::io::Write;
 
@@ -8,18 +8,20 @@ use bson::{RawDocumentBuf, rawdoc};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
+/// The channel, and in line protocol the measurement.
+pub(crate) const CHANNEL: &str = "cpu";
+/// The samples in a body of JSON.
 pub(crate) const BATCH_SAMPLES: usize = 1000;
-pub(crate) const SOURCES: usize = 100;
+pub(crate) const HOUR_MS: i64 = 3_600_000;
 /// The field that rollups summarise, and that reads ask about.
 pub(crate) const ROLLED_UP: &str = FIELDS[0];
 /// A byte that the JSON of a sample has exactly once, in `usage_iowait`. Counting it counts samples cheaply.
 pub(crate) const ONCE_A_SAMPLE: u8 = b'w';
-pub(crate) const SAMPLES_AN_HOUR: usize = SOURCES * (3_600_000 / STEP_MS) as usize;
 
 /// The start of an hour.
 const START_MS: i64 = 1_704_067_200_000;
-const STEP_MS: i64 = 10_000;
-const FIELDS: [&str; 10] = [
+const LINES_A_BODY: usize = 5000;
+pub(crate) const FIELDS: [&str; 10] = [
     "usage_user",
     "usage_system",
     "usage_idle",
@@ -32,25 +34,74 @@ const FIELDS: [&str; 10] = [
     "usage_guest_nice",
 ];
 
+/// How many sources there are, and how often each sends. An hour is a whole number of ticks.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shape {
+    pub(crate) sources: usize,
+    pub(crate) tick_ms: i64,
+}
+
+impl Shape {
+    pub(crate) const FEW_SOURCES: Self = Self { sources: 100, tick_ms: 10_000 };
+    pub(crate) const MANY_SOURCES: Self = Self { sources: 10_000, tick_ms: 180_000 };
+
+    pub(crate) fn samples_an_hour(self) -> usize {
+        self.sources * (HOUR_MS / self.tick_ms) as usize
+    }
+
+    /// The time of the sample with this number.
+    pub(crate) fn ts(self, n: usize) -> i64 {
+        START_MS + (n / self.sources) as i64 * self.tick_ms
+    }
+
+    /// The number of its source.
+    pub(crate) fn source(self, n: usize) -> usize {
+        n % self.sources
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Format {
+    Json,
+    Lines,
+}
+
+impl Format {
+    pub(crate) fn batch_samples(self) -> usize {
+        match self {
+            Self::Json => BATCH_SAMPLES,
+            Self::Lines => LINES_A_BODY,
+        }
+    }
+}
+
 /// Batches, and one more before them that a run sends before its clock starts.
 pub(crate) struct Workload {
+    pub(crate) shape: Shape,
+    pub(crate) format: Format,
     values: Vec<[u8; FIELDS.len()]>,
     bodies: Vec<Vec<u8>>,
 }
 
 impl Workload {
-    pub(crate) fn generate(batches: usize) -> Self {
+    pub(crate) fn generate(shape: Shape, format: Format, batches: usize) -> Self {
         let mut random = SmallRng::seed_from_u64(1);
-        let mut values: Vec<[u8; 10]> = (0..SOURCES).map(|_| FIELDS.map(|_| random.random_range(0..=100))).collect();
-        for n in 0..(batches + 1) * BATCH_SAMPLES - SOURCES {
+        let first_tick = (0..shape.sources).map(|_| FIELDS.map(|_| random.random_range(0..=100)));
+        let mut values: Vec<[u8; 10]> = first_tick.collect();
+        for n in 0..((batches + 1) * format.batch_samples()).saturating_sub(shape.sources) {
             values.push(values[n].map(|value| value.saturating_add_signed(random.random_range(-1..=1)).min(100)));
         }
-        let mut workload = Self { values, bodies: Vec::new() };
+        let mut workload = Self { shape, format, values, bodies: Vec::new() };
         workload.bodies = (0..=batches).map(|batch| workload.body(batch)).collect();
         workload
     }
 
-    /// The batch that warms a pipeline up, as a JSON array.
+    /// The samples in so many batches.
+    pub(crate) fn samples(&self, batches: usize) -> usize {
+        batches * self.format.batch_samples()
+    }
+
+    /// The batch that warms a pipeline up.
     pub(crate) fn first_body(&self) -> &[u8] {
         &self.bodies[0]
     }
@@ -70,39 +121,58 @@ impl Workload {
         self.values[n][0]
     }
 
-    pub(crate) fn source(n: usize) -> String {
-        format!("host_{}", n % SOURCES)
-    }
-
     pub(crate) fn write_json(&self, n: usize, out: &mut Vec<u8>) {
-        write!(out, r#"{{"ts":{},"source":"host_{}","data":"#, ts(n), n % SOURCES).unwrap();
+        write!(out, r#"{{"ts":{},"source":"host_{}","data":"#, self.shape.ts(n), self.shape.source(n)).unwrap();
         for (index, (field, value)) in FIELDS.iter().zip(self.values[n]).enumerate() {
             write!(out, r#"{}"{field}":{value}"#, if index == 0 { '{' } else { ',' }).unwrap();
         }
         out.extend(b"}}");
     }
 
+    pub(crate) fn write_line(&self, measurement: &str, n: usize, out: &mut Vec<u8>) {
+        write!(out, "{measurement},host=host_{}", self.shape.source(n)).unwrap();
+        for (index, (field, value)) in FIELDS.iter().zip(self.values[n]).enumerate() {
+            write!(out, "{}{field}={value}i", if index == 0 { ' ' } else { ',' }).unwrap();
+        }
+        writeln!(out, " {}000000", self.shape.ts(n)).unwrap();
+    }
+
     /// The sample as hvdf stores it, with an id that rises.
     pub(crate) fn bson(&self, n: usize) -> RawDocumentBuf {
-        let id = [&ts(n).to_be_bytes()[2..], &(n as u64).to_be_bytes()[2..]].concat();
+        let ts = self.shape.ts(n);
+        let id = [&ts.to_be_bytes()[2..], &(n as u64).to_be_bytes()[2..]].concat();
         let mut data = RawDocumentBuf::new();
         for (field, value) in FIELDS.into_iter().zip(self.values[n]) {
             data.append(<&bson::raw::CStr>::try_from(field).unwrap(), i32::from(value));
         }
-        rawdoc! {"_id": ObjectId::from_bytes(id.try_into().unwrap()), "ts": ts(n), "source": Self::source(n), "data": data}
+        let source = host(self.shape.source(n));
+        rawdoc! {"_id": ObjectId::from_bytes(id.try_into().unwrap()), "ts": ts, "source": source, "data": data}
     }
 
     fn body(&self, batch: usize) -> Vec<u8> {
-        let mut body = Vec::with_capacity(BATCH_SAMPLES * 240);
-        for n in batch * BATCH_SAMPLES..(batch + 1) * BATCH_SAMPLES {
-            body.push(if body.is_empty() { b'[' } else { b',' });
-            self.write_json(n, &mut body);
+        let numbers = self.samples(batch)..self.samples(batch + 1);
+        let mut body = Vec::with_capacity(numbers.len() * 240);
+        match self.format {
+            Format::Json => {
+                for n in numbers {
+                    body.push(if body.is_empty() { b'[' } else { b',' });
+                    self.write_json(n, &mut body);
+                }
+                body.push(b']');
+            }
+            Format::Lines => numbers.for_each(|n| self.write_line(CHANNEL, n, &mut body)),
         }
-        body.push(b']');
         body
     }
 }
 
-pub(crate) fn ts(n: usize) -> i64 {
-    START_MS + (n / SOURCES) as i64 * STEP_MS
+/// The name of the source with this number.
+pub(crate) fn host(source: usize) -> String {
+    format!("host_{source}")
+}
+
+/// The number at the end of a source's name.
+pub(crate) fn source_number(name: &str) -> usize {
+    let number = name.rsplit_once("host_").and_then(|(_, number)| number.parse().ok());
+    number.unwrap_or_else(|| panic!("{name} is none of the sources"))
 }

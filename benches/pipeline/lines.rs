@@ -12,7 +12,7 @@ use crate::workload::{BATCH_SAMPLES, Format, HOUR_MS, Shape, Workload};
 use crate::{Bench, packed, reads};
 
 const SAMPLES_FACTOR: usize = 4;
-/// Each asking has an hour less, and each of a million sources has four.
+/// A million sources send only four hours of samples, and each asking ends an hour earlier.
 const MILLION_ASKINGS: usize = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -24,6 +24,7 @@ mod rig;
 mod trickle;
 mod workload;
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use crate::databases::Databases;
@@ -58,42 +59,51 @@ fn main() {
     let is_tenfold = options.wants_any(&[Case::Scale, Case::PackedScale]);
     let factor = if is_tenfold { SCALE_FACTOR } else { LONG_FACTOR.max(CONNECTOR_FACTOR) };
     let workload = Workload::generate(Shape::FEW_SOURCES, Format::Json, options.batches() * factor);
-    let mut line_loads = Vec::new();
-    for (case, sources) in [(Case::Lines, Sources::Few), (Case::ManySources, Sources::Many)] {
-        if options.wants_any(&[case, Case::ReadsDuringLoad]) {
-            line_loads.push(Lines::generate(&options, sources));
-        }
-    }
     let mongod: Vec<_> = options.mongod.iter().map(String::as_str).collect();
     let services = Services::at("", "").with_mongo(&mongod).with_kafka(|kafka| {
         kafka.light = false;
         kafka.properties.clear();
     });
     let bench = Bench { options, services: Arc::new(services), workload };
-    let options = &bench.options;
 
-    warm_up(&bench);
-    let limit = options.wants(Case::Limit).then(|| Limit::tune(&bench));
     let mut report = Report::default();
+    // A case that fails still leaves the tables of those before it.
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        run_passes(&bench, databases.as_ref(), &mut report);
+        run_once(&bench, &mut report);
+    }));
+    report.print(&bench.options);
+    if let Err(panic) = outcome {
+        resume_unwind(panic);
+    }
+}
+
+fn run_passes(bench: &Bench, databases: Option<&Databases>, report: &mut Report) {
+    let options = &bench.options;
+    let mut line_loads = Vec::new();
+    for (case, sources) in [(Case::Lines, Sources::Few), (Case::ManySources, Sources::Many)] {
+        if options.wants_any(&[case, Case::ReadsDuringLoad]) {
+            line_loads.push(Lines::generate(options, sources));
+        }
+    }
+    warm_up(bench);
+    let limit = options.wants(Case::Limit).then(|| Limit::tune(bench));
     for pass in 1..=options.runs {
         eprintln!("Pass {pass} of {}", options.runs);
         if let Some(limit) = &limit {
-            report.add(Figure::Limit, limit.measure(&bench, options.batches()));
+            report.add(Figure::Limit, limit.measure(bench, options.batches()));
         }
-        run_rollups(&bench, &mut report);
-        run_packed(&bench, &mut report);
-        run_drains(&bench, &mut report);
-        run_raw(&bench, limit.as_ref(), &mut report);
+        run_rollups(bench, report);
+        run_packed(bench, report);
+        run_drains(bench, report);
+        run_raw(bench, limit.as_ref(), report);
         for lines in &line_loads {
-            lines.measure(&bench, &mut report);
-            if let Some(databases) = &databases {
-                databases.measure(&bench, lines, &mut report);
+            lines.measure(bench, report);
+            if let Some(databases) = databases {
+                databases.measure(bench, lines, report);
             }
         }
     }
-    drop(line_loads);
-    run_once(&bench, &mut report);
-    report.print(options);
 }
 
 /// A young JVM spends more time compiling Kafka than running it.

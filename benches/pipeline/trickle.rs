@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use serde_json::Value;
+
 use crate::cases::MANY_CLIENTS;
-use crate::harness::Bed;
+use crate::harness::{Bed, Http, eventually};
 use crate::load::{Load, Pace};
 use crate::meter::{Meter, Run};
 use crate::query::Query;
@@ -12,6 +14,7 @@ use crate::workload::{Format, Shape, Workload};
 use crate::{Bench, packed};
 
 const PARTITIONS: i32 = 4;
+const CONFIGURING_THREADS: usize = 8;
 const SOURCES: usize = 10;
 const TICK: Duration = Duration::from_secs(2);
 /// Enough that the packer starts while the channels still trickle.
@@ -35,10 +38,8 @@ pub(crate) fn measure(bench: &Bench, channels: usize) -> Run {
     bed.create_channel_topics(channels, PARTITIONS);
     let ingest = rig::start(bench, &bed, "ingest");
     ingest.await_ready();
-    let config = Storage::Packed.config(&bench.options);
-    for name in &names {
-        ingest.put(&bed.path(&format!("{name}/config")), &config).expect(204);
-    }
+    let config_paths: Vec<_> = names.iter().map(|name| bed.path(&format!("{name}/config"))).collect();
+    configure(&ingest, &config_paths, &Storage::Packed.config(&bench.options));
     let writer = rig::start(bench, &bed, "writer");
     let path = format!("/write?db={}", bed.feed);
     Load::post(&ingest, &path, first_tick, MANY_CLIENTS).run();
@@ -59,4 +60,16 @@ pub(crate) fn measure(bench: &Bench, channels: usize) -> Run {
         query.check_channel(name, samples_a_channel, workload.total(samples_a_channel));
     }
     Run { query_peak_mib: Some(query.peak_mib()), ..run }
+}
+
+fn configure(ingest: &Http, paths: &[String], config: &Value) {
+    let put = |path: &String| {
+        // Ingest answers 503 until a new topic's partitions have their leader.
+        eventually("the topic", || Some(ingest.put(path, config)).filter(|reply| reply.status != 503)).expect(204);
+    };
+    std::thread::scope(|scope| {
+        for share in paths.chunks(paths.len().div_ceil(CONFIGURING_THREADS)) {
+            scope.spawn(move || share.iter().for_each(put));
+        }
+    });
 }

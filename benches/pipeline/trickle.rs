@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use crate::cases::MANY_CLIENTS;
-use crate::harness::{Bed, Http, eventually};
+use crate::harness::{Bed, DEADLINE, Http, poll_for};
 use crate::load::{Load, Pace};
 use crate::meter::{Meter, Run};
 use crate::query::Query;
@@ -14,6 +14,8 @@ use crate::workload::{Format, Shape, Workload};
 use crate::{Bench, packed};
 
 const PARTITIONS: i32 = 4;
+/// A broker takes long to open thousands of partitions.
+const TOPICS_DEADLINE: Duration = DEADLINE.saturating_mul(5);
 const CONFIGURING_THREADS: usize = 8;
 const SOURCES: usize = 10;
 const TICK: Duration = Duration::from_secs(2);
@@ -65,7 +67,8 @@ pub(crate) fn measure(bench: &Bench, channels: usize) -> Run {
 fn configure(ingest: &Http, paths: &[String], config: &Value) {
     let put = |path: &String| {
         // Ingest answers 503 until a new topic's partitions have their leader.
-        eventually("the topic", || Some(ingest.put(path, config)).filter(|reply| reply.status != 503)).expect(204);
+        let reply = poll_for(TOPICS_DEADLINE, || Some(ingest.put(path, config)).filter(|reply| reply.status != 503));
+        reply.unwrap_or_else(|| ingest.put(path, config)).expect(204);
     };
     std::thread::scope(|scope| {
         for share in paths.chunks(paths.len().div_ceil(CONFIGURING_THREADS)) {

@@ -3,6 +3,7 @@
 //! | `hvdf-format` | value |
 //! | --- | --- |
 //! | `samples/1` | BSON documents end to end, each laid out as a [`Sample`](crate::Sample) |
+//! | `columns/1` | the same, where a document may also be a block of samples: see [`hvdf_columns::record`] |
 //! | `delete/1` | the BSON document `{id, request}` |
 
 use bson::Bson;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::Position;
 
 pub const SAMPLES_FORMAT: &str = "samples/1";
+pub const COLUMNS_FORMAT: &str = "columns/1";
 pub const DELETE_FORMAT: &str = "delete/1";
 
 const FORMAT: &str = "hvdf-format";

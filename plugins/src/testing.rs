@@ -2,10 +2,9 @@
 
 use std::sync::{Arc, LazyLock};
 
-use bson::oid::ObjectId;
 use bson::{Document, doc};
 use hvdf_common::channel::{Channel, ConfigError};
-use hvdf_common::{ChannelKey, Context, Position, Sample};
+use hvdf_common::{ChannelKey, Context, Position, Sample, Timestamp, time_id};
 use serde_json::{Value, json};
 
 /// The runtime is never driven again, so the driver's monitor does not run.
@@ -27,7 +26,7 @@ pub(crate) fn faults_of(config: Value) -> Vec<String> {
 }
 
 pub(crate) fn sample(ts_ms: i64, content: Document, position: Position) -> Sample {
-    let mut whole = doc! {"_id": ObjectId::new(), "ts": ts_ms};
+    let mut whole = doc! {"_id": time_id(Timestamp::new(ts_ms).unwrap(), rand::random()), "ts": ts_ms};
     whole.extend(content);
     Sample::new(whole.to_vec().unwrap().into(), position).unwrap()
 }

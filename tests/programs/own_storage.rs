@@ -1,6 +1,6 @@
 //! hvdf with two storages of its own, written against the `hvdf` library alone, for the end-to-end tests.
 //!
-//! `blocks` keeps many samples in a document, as columns. It brings its own reader, and an upkeep that merges a slice's
+//! `blocks` takes its batches as columns, and keeps many samples in a document. It brings its own reader, and an upkeep that merges a slice's
 //! blocks into one. It is built to be short, not fast: each read rebuilds every block in its window, and nothing bounds
 //! a block's size.
 //!
@@ -17,10 +17,7 @@ use hvdf::mongodb::Database;
 use hvdf::plugin::read::{
     Batches, Order, ReadError, SampleBatch, SampleBatches, SampleRequest, SliceSelection, SortKey, StorageReader,
 };
-use hvdf::plugin::{
-    Column, ColumnBatch, ColumnValues, IdFactory, NoConfig, Refusals, RollupShape, Row, Storage, Task, TaskContext,
-    Upkeep,
-};
+use hvdf::plugin::{ColumnBatch, IdFactory, NoConfig, Refusals, RollupShape, Storage, Task, TaskContext, Upkeep};
 use hvdf::serde_json::{Value, json};
 use hvdf::{App, Delete, Outage, Period, Position, Sample, Slice, Timestamp, Written, async_trait};
 
@@ -88,66 +85,15 @@ fn all_written(written: &Written) -> Result<(), Outage> {
     written.errors.first().map_or(Ok(()), |error| Err(Outage::new(error.to_string())))
 }
 
-/// `{first, last, groups, whole}`: the block's times, the columns of each shape, and the samples that have none.
+/// `{first, last, samples}`: the block's times, and its samples.
 fn encode_block(batch: &ColumnBatch) -> Result<Document, Outage> {
-    let (mut groups, mut whole, mut times) = (Vec::new(), Vec::new(), Vec::new());
-    for group in batch.groups() {
-        let columns = encode_columns(&group.columns)?;
-        times.extend(columns.get_array("ts")?.iter().filter_map(Bson::as_i64));
-        groups.push(columns);
-    }
-    for row in batch.rows() {
-        if let Row::Whole(sample) = row {
-            times.push(sample.ts().millis());
-            whole.push(Document::try_from(sample.document())?);
-        }
-    }
-    Ok(doc! {"first": times.iter().min(), "last": times.iter().max(), "groups": groups, "whole": whole})
-}
-
-/// A document of the samples' shape, with an array in place of each value.
-fn encode_columns(columns: &[Column]) -> Result<Document, Outage> {
-    let mut encoded = Document::new();
-    for column in columns {
-        let values: Bson = match &column.values {
-            ColumnValues::Int32(values) => values.into(),
-            ColumnValues::Int64(values) => values.into(),
-            ColumnValues::Double(values) => values.into(),
-            ColumnValues::Text(values) => values.into(),
-            ColumnValues::ObjectId(values) => values.into(),
-            ColumnValues::Document(nested) => encode_columns(nested)?.into(),
-            ColumnValues::Other(kind, values) => {
-                values.iter().map(|bytes| decode_value(*kind as u8, bytes)).collect::<Result<Vec<_>, _>>()?.into()
-            }
-            _ => return Err(Outage::new("a column has an unknown type")),
-        };
-        encoded.insert(&column.key, values);
-    }
-    Ok(encoded)
-}
-
-/// Reads a BSON value by way of a document that has it under the empty key.
-fn decode_value(kind: u8, bytes: &[u8]) -> bson::error::Result<Bson> {
-    let length = (bytes.len() as i32 + 7).to_le_bytes();
-    let holder = [&length[..], &[kind, 0], bytes, &[0]].concat();
-    Ok(Document::from_reader(&holder[..])?.remove("").unwrap_or_default())
+    let times = || (0..batch.len()).map(|index| batch.ts(index).millis());
+    let samples = batch.to_samples().into_iter().map(|sample| Document::try_from(sample.document()));
+    Ok(doc! {"first": times().min(), "last": times().max(), "samples": samples.collect::<Result<Vec<_>, _>>()?})
 }
 
 fn decode_block(block: &Document) -> bson::error::Result<Vec<Document>> {
-    let mut samples: Vec<_> = block.get_array("whole")?.iter().filter_map(Bson::as_document).cloned().collect();
-    for columns in block.get_array("groups")?.iter().filter_map(Bson::as_document) {
-        samples.extend((0..columns.get_array("ts")?.len()).map(|index| decode_row(columns, index)));
-    }
-    Ok(samples)
-}
-
-fn decode_row(columns: &Document, index: usize) -> Document {
-    let value = |column: &Bson| match column {
-        Bson::Document(nested) => decode_row(nested, index).into(),
-        Bson::Array(values) => values[index].clone(),
-        _ => unreachable!("a column is an array or a document of columns"),
-    };
-    columns.iter().map(|(key, column)| (key.clone(), value(column))).collect()
+    Ok(block.get_array("samples")?.iter().filter_map(Bson::as_document).cloned().collect())
 }
 
 /// Inserts the merged block before it deletes the others, so that no reader misses a sample.
@@ -158,7 +104,7 @@ impl Task for MergeBlocks {
     async fn run(&self, context: &TaskContext) -> Result<String, Outage> {
         for id in &context.slices {
             let Some(slice) = context.open_slice(*id).await? else { continue };
-            let blocks = slice.find(doc! {"groups": {"$exists": true}}, 100).await?;
+            let blocks = slice.find(doc! {"samples": {"$exists": true}}, 100).await?;
             if blocks.len() < 2 {
                 continue;
             }
@@ -168,7 +114,7 @@ impl Task for MergeBlocks {
                     samples.extend(Sample::new(sample.to_vec()?.into(), Position::default()));
                 }
             }
-            insert(&slice, &encode_block(&ColumnBatch::from_samples(&samples))?).await?;
+            insert(&slice, &encode_block(&ColumnBatch::from_samples(&samples).0)?).await?;
             for block in &blocks {
                 all_written(&slice.delete_one(doc! {"_id": block.get_object_id("_id")?}).await?)?;
             }

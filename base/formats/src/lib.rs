@@ -12,7 +12,7 @@
 //! | `reading` | collects samples and rejects, within the limits |
 //! | `options` | says how to read |
 //! | `json`, `conventions` | read and write JSON values; remember an input's spellings |
-//! | `time`, `text`, `element`, `limits`, `parsed`, `compression`, `fault` | the pieces that all share |
+//! | `time`, `text`, `element`, `literal`, `limits`, `parsed`, `compression`, `fault` | the pieces that all share |
 
 mod compression;
 mod conventions;
@@ -22,6 +22,7 @@ pub mod json;
 mod json_samples;
 mod limits;
 mod line_protocol;
+mod literal;
 mod options;
 mod parsed;
 mod reader;

@@ -8,6 +8,9 @@ use crate::Fault;
 use crate::fault::Place;
 
 pub(crate) const UTF8_MARK: &[u8] = b"\xEF\xBB\xBF";
+/// For tests of eight bytes at once.
+pub(crate) const ONES: u64 = u64::from_le_bytes([0x01; 8]);
+pub(crate) const HIGH_BITS: u64 = ONES * 0x80;
 
 /// Decodes a file that is UTF-8, UTF-16 or Windows-1252, and drops its byte-order mark.
 pub fn decode(input: &[u8]) -> Result<Cow<'_, str>, Fault> {
@@ -128,4 +131,19 @@ pub(crate) fn next_line(window: &[u8], at: usize, is_last: bool) -> Option<usize
         Some((end, [b'\n', ..] | [b'\r', _, ..])) => Some(end + 1),
         _ => is_last.then_some(window.len()),
     }
+}
+
+/// The number that these bytes start with, and how many digits it has: from one to seven. No branch depends on that.
+#[inline(always)]
+pub(crate) fn short_digits(bytes: &[u8; 8]) -> Option<(i32, usize)> {
+    let digits = u64::from_le_bytes(*bytes) ^ (ONES * u64::from(b'0'));
+    // A digit is now below 10, and adding 118 sets the high bit of all else. Carries only pass such a byte.
+    let count = ((digits.wrapping_add(ONES * 118) | digits) & HIGH_BITS).trailing_zeros() as usize / 8;
+    if !(1..8).contains(&count) {
+        return None;
+    }
+    // Neighbours are joined into pairs, those into fours, and those into the number.
+    let join = |groups: u64, scale: u64, bits: u32| groups.wrapping_mul(scale << bits | 1) >> bits;
+    let pairs = join(digits << (64 - 8 * count), 10, 8) & 0x00FF_00FF_00FF_00FF;
+    Some((join(join(pairs, 100, 16) & 0x0000_FFFF_0000_FFFF, 10_000, 32) as i32, count))
 }

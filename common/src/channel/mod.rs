@@ -14,7 +14,7 @@ use serde_json::Value;
 
 pub(crate) use build::{Origin, build};
 pub use chain::{Chain, ChainOutage, Passed};
-pub use options::TopicOptions;
+pub use options::{TopicFormat, TopicOptions};
 
 use crate::mongo::Slice;
 use crate::plugin::{ColumnBatch, Listener, Refusals, Slicing, Storage, Task, Violation};
@@ -76,11 +76,31 @@ impl Channel {
     /// Hands samples to the storage in the form that it prefers: as they are, or as columns.
     #[doc(hidden)]
     pub async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {
-        if self.storage.prefers_columns() {
-            self.storage.store_columns(slice, &ColumnBatch::from_samples(samples), refusals).await
-        } else {
-            self.storage.store(slice, samples, refusals).await
+        if !self.storage.prefers_columns() {
+            return self.storage.store(slice, samples, refusals).await;
         }
+        let (batch, refused) = ColumnBatch::from_samples(samples);
+        if !refused.is_empty() {
+            refusals.refuse(refused).await?;
+        }
+        if batch.is_empty() { Ok(()) } else { self.storage.store_columns(slice, &batch, refusals).await }
+    }
+
+    /// Other programs may read `samples/1` from a topic, so columns are the default only for a storage that is made for
+    /// them.
+    #[doc(hidden)]
+    pub fn topic_format(&self) -> TopicFormat {
+        self.topic.format.unwrap_or(if self.storage.prefers_columns() {
+            TopicFormat::Columns
+        } else {
+            TopicFormat::Bson
+        })
+    }
+
+    /// Whether its samples go straight to its storage, and nowhere else.
+    #[doc(hidden)]
+    pub fn only_stores(&self) -> bool {
+        self.chain.is_empty() && self.listeners.is_empty()
     }
 
     /// How long Kafka keeps the channel's records.

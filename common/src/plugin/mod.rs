@@ -15,7 +15,7 @@ mod slicing;
 mod storage;
 mod task;
 
-pub use columns::{Column, ColumnBatch, ColumnValues, Row, ShapeGroup};
+pub use columns::{BatchField, ColumnBatch};
 pub use ids::{IdFactory, IdShape};
 pub use interceptor::{Batching, Interceptor, Pacing, Retry, Verdict};
 pub use listener::Listener;

@@ -23,9 +23,15 @@ pub trait Storage: Send + Sync {
     /// be handed over before the write that makes it so.
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage>;
 
-    /// Whether the writer should call [`store_columns`](Self::store_columns) in place of [`store`](Self::store).
+    /// Whether the writer should always call [`store_columns`](Self::store_columns) in place of [`store`](Self::store).
+    /// The channel's `topic.format` is then `columns` by default.
     fn prefers_columns(&self) -> bool {
         false
+    }
+
+    /// Whether the writer should call it at least for samples that have come through Kafka as columns.
+    fn takes_columns(&self) -> bool {
+        self.prefers_columns()
     }
 
     /// The same as [`store`](Self::store), for a batch that comes as columns.

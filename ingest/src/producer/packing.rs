@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hvdf_columns::record::MAX_RECORD_BLOCK_BYTES;
 use hvdf_common::Outage;
-use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
+use hvdf_common::record::{COLUMNS_FORMAT, Encoding, Headers, SAMPLES_FORMAT};
 use rdkafka::message::OwnedHeaders;
 use tokio::sync::oneshot;
 
@@ -23,6 +24,8 @@ pub(crate) struct Content {
 pub(crate) enum Kind {
     /// Samples whose place in a record matters to nobody.
     Samples,
+    /// The same as columns, with their size as BSON.
+    Columns { sample_bytes: usize },
     /// A record of its own.
     Record(OwnedHeaders),
 }
@@ -55,7 +58,20 @@ impl Kind {
     pub(super) fn into_headers(self) -> OwnedHeaders {
         match self {
             Self::Samples => Headers::new(Encoding::own(SAMPLES_FORMAT)).to_kafka(),
+            Self::Columns { .. } => Headers::new(Encoding::own(COLUMNS_FORMAT)).to_kafka(),
             Self::Record(headers) => headers,
+        }
+    }
+
+    /// The kind of a record that has content of both kinds, if they may share one.
+    fn joined(&self, next: &Self) -> Option<Self> {
+        match (self, next) {
+            (Self::Samples, Self::Samples) => Some(Self::Samples),
+            (Self::Columns { sample_bytes }, Self::Columns { sample_bytes: more }) => {
+                let sample_bytes = sample_bytes + more;
+                (sample_bytes <= MAX_RECORD_BLOCK_BYTES).then_some(Self::Columns { sample_bytes })
+            }
+            _ => None,
         }
     }
 }
@@ -77,11 +93,12 @@ impl Waiter {
 pub(super) fn pack(items: Vec<(Content, Waiter)>) -> impl Iterator<Item = PackedRecord> {
     let mut items = items.into_iter().peekable();
     std::iter::from_fn(move || {
-        let (Content { value, kind }, waiter) = items.next()?;
+        let (Content { value, mut kind }, waiter) = items.next()?;
         let (mut bytes, mut values, mut waiters) = (value.len(), vec![value], vec![waiter]);
-        while let Some((next, waiter)) = items.next_if(|(next, _)| {
-            matches!((&kind, &next.kind), (Kind::Samples, Kind::Samples)) && bytes + next.value.len() <= RECORD_BYTES
-        }) {
+        while let Some(joined) = items.peek().and_then(|(next, _)| kind.joined(&next.kind))
+            && let Some((next, waiter)) = items.next_if(|(next, _)| bytes + next.value.len() <= RECORD_BYTES)
+        {
+            kind = joined;
             bytes += next.value.len();
             values.push(next.value);
             waiters.push(waiter);
@@ -129,6 +146,14 @@ mod tests {
             packed(vec![samples(1), samples(2), own, samples(8), samples(RECORD_BYTES - 8), samples(16)]);
         let sizes: Vec<_> = records.iter().map(|record| (record.content.value.len(), record.waiters.len())).collect();
         assert_eq!(sizes, [(3, 2), (4, 1), (RECORD_BYTES, 2), (16, 1)]);
+    }
+
+    #[test]
+    fn columns_share_a_record_only_with_columns_and_within_their_size_as_samples() {
+        let columns = |sample_bytes| (vec![0; 8], Kind::Columns { sample_bytes });
+        let (records, _) =
+            packed(vec![columns(100), columns(MAX_RECORD_BLOCK_BYTES - 100), columns(1), (vec![0], Kind::Samples)]);
+        assert_eq!(records.iter().map(|record| record.waiters.len()).collect::<Vec<_>>(), [2, 1, 1]);
     }
 
     #[test]

@@ -1,12 +1,15 @@
 //! Cuts a batch into records. The cuts depend on the samples and the number of partitions alone, so that every copy of
-//! a keyed request has the same parts.
+//! a keyed request has the same parts, in either format.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
+use hvdf_columns::record::RecordWriter;
+use hvdf_common::channel::TopicFormat;
+use hvdf_common::record::{COLUMNS_FORMAT, Encoding, Headers, SAMPLES_FORMAT};
 
 use super::batch::{Batch, Entry};
+use super::columns::BatchColumns;
 use crate::producer::{Content, Kind, RECORD_BYTES};
 use crate::publish::{Outgoing, Placed};
 use crate::topics::Topic;
@@ -41,23 +44,38 @@ pub(super) fn writing(samples: usize) -> Writing {
 pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Vec<Outgoing>, Vec<Contents>) {
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
     let (mut records, mut contents) = (Vec::new(), Vec::new());
-    let own_headers = |part: &Option<String>| {
-        let mut headers = Headers::new(Encoding::own(SAMPLES_FORMAT));
-        (headers.part, headers.awaited) = (part.clone(), waits && writing(batch.entries.len()) == Writing::AtOnce);
-        Kind::Record(headers.to_kafka())
-    };
+    let is_awaited = waits && writing(batch.entries.len()) == Writing::AtOnce;
+    let is_columns = |channel: u32| topics[channel as usize].channel.topic_format() == TopicFormat::Columns;
+    let columns = BatchColumns::of(batch, is_columns);
+    let mut blocks = RecordWriter::new(&columns.table);
     for of_partition in routes.chunk_by(|a, b| a.0 == b.0) {
         let (channel, partition) = of_partition[0].0;
+        let topic = &topics[channel as usize];
         for (number, run) in runs(of_partition, &batch.entries).enumerate() {
+            let entries = || run.iter().map(|(_, entry)| *entry as usize);
+            let (value, format, shared) = if is_columns(channel) {
+                let block = columns.rows_of(entries()).and_then(|rows| blocks.block_of(&rows));
+                let sample_bytes = entries().map(|entry| batch.entries[entry].range.len()).sum();
+                (block.map_or_else(|| value(batch, run), Bytes::from), COLUMNS_FORMAT, Kind::Columns { sample_bytes })
+            } else {
+                (value(batch, run), SAMPLES_FORMAT, Kind::Samples)
+            };
             let part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
             // A dead letter is traced back, a copy is told, and a backlog is counted by records that are a request's own.
-            let is_own = waits || part.is_some() || topics[channel as usize].channel.max_backlog.is_some();
-            let kind = if is_own { own_headers(&part) } else { Kind::Samples };
-            let content = Content { value: value(batch, run), kind };
-            records.push(Outgoing { topic: topics[channel as usize].clone(), partition: partition as i32, content });
+            let kind = if waits || part.is_some() || topic.channel.max_backlog.is_some() {
+                let mut headers = Headers::new(Encoding::own(format));
+                (headers.part, headers.awaited) = (part.clone(), is_awaited);
+                Kind::Record(headers.to_kafka())
+            } else {
+                shared
+            };
+            records.push(Outgoing {
+                topic: topic.clone(),
+                partition: partition as i32,
+                content: Content { value, kind },
+            });
             if waits {
-                let samples = run.iter().map(|(_, entry)| batch.entries[*entry as usize].index).collect();
-                contents.push(Contents { part, samples });
+                contents.push(Contents { part, samples: entries().map(|entry| batch.entries[entry].index).collect() });
             }
         }
     }

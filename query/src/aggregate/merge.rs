@@ -4,12 +4,13 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use bson::{Bson, Document, RawBsonRef, RawDocumentBuf, doc};
-use hvdf_common::plugin::read::{AggregateOp, AggregateRequest, FieldSummary, IntervalSummary, ReadError};
+use bson::RawBsonRef;
+use hvdf_common::plugin::read::{AggregateRequest, IntervalSummary, ReadError};
 use hvdf_common::{Number, append_equality_key};
 use hvdf_formats::json;
 
 use super::Intervals;
+use super::results::ResultTree;
 use crate::output::Array;
 
 const MAX_INTERVAL_BYTES: usize = 32 << 20;
@@ -18,6 +19,9 @@ pub(super) struct Merger<'a> {
     request: &'a AggregateRequest,
     intervals: &'a Intervals,
     array: Array,
+    tree: ResultTree,
+    /// Room for the results of one summary, as JSON.
+    results: Vec<u8>,
     /// The number of the interval that is being merged.
     number: i64,
     /// That interval's summary for each source, or its one summary for all.
@@ -27,8 +31,16 @@ pub(super) struct Merger<'a> {
 
 impl<'a> Merger<'a> {
     pub(super) fn new(request: &'a AggregateRequest, intervals: &'a Intervals) -> Self {
-        let by_source = BTreeMap::new();
-        Self { request, intervals, array: Array::default(), number: i64::MIN, by_source, held_bytes: 0 }
+        Self {
+            request,
+            intervals,
+            array: Array::default(),
+            tree: ResultTree::of(&request.fields),
+            results: Vec::new(),
+            number: i64::MIN,
+            by_source: BTreeMap::new(),
+            held_bytes: 0,
+        }
     }
 
     /// Takes a summary, and writes the interval before it if that is now complete.
@@ -63,42 +75,25 @@ impl<'a> Merger<'a> {
 
     fn write_interval(&mut self, out: &mut Vec<u8>) -> Result<(), ReadError> {
         self.held_bytes = 0;
+        let start_ms = self.intervals.start_ms(self.number);
         for summary in std::mem::take(&mut self.by_source).into_values() {
-            let mut results = Document::new();
-            for (field, field_summary) in self.request.fields.iter().zip(&summary.fields) {
-                place(&mut results, &field.keys, results_of(&self.request.ops, field_summary)?);
-            }
-            if results.is_empty() {
+            self.results.clear();
+            self.tree.write(&self.request.ops, &summary.fields, &mut self.results)?;
+            if self.results.is_empty() {
                 continue;
             }
-            let mut interval = doc! { "ts": self.intervals.start_ms(self.number) };
-            if let Some(source) = summary.source {
-                interval.insert("source", Bson::try_from(source)?);
-            }
-            interval.extend(results);
             self.array.start_item(out);
-            json::write_document(&RawDocumentBuf::try_from(&interval)?, out)?;
+            out.extend_from_slice(br#"{"ts":"#);
+            json::write_value(start_ms.into(), out)?;
+            if let Some(source) = summary.source {
+                out.extend_from_slice(br#","source":"#);
+                json::write_value(source.as_raw_bson_ref(), out)?;
+            }
+            out.push(b',');
+            out.extend_from_slice(&self.results);
+            out.push(b'}');
         }
         Ok(())
-    }
-}
-
-/// An operation that had no value to work on is left out.
-fn results_of(ops: &[AggregateOp], summary: &FieldSummary) -> Result<Document, ReadError> {
-    let results = ops.iter().filter_map(|op| Some((op.name().to_owned(), op.result(summary)?)));
-    results.map(|(name, value)| Ok((name, Bson::try_from(value)?))).collect()
-}
-
-/// Puts a field's results, if it has any, where a sample has the field.
-fn place(parent: &mut Document, keys: &[String], results: Document) {
-    match keys.split_first() {
-        _ if results.is_empty() => {}
-        None => *parent = results,
-        Some((key, rest)) => {
-            if let Bson::Document(child) = parent.entry(key.clone()).or_insert_with(|| Document::new().into()) {
-                place(child, rest, results);
-            }
-        }
     }
 }
 

@@ -5,6 +5,7 @@
 mod intervals;
 mod merge;
 mod parse;
+mod results;
 
 use std::sync::Arc;
 

@@ -320,7 +320,8 @@ mod tests {
     use super::*;
 
     fn record(offset: i64) -> Record {
-        Record { offset, timestamp_ms: offset, value: vec![0; 1000].into(), headers: None, samples: Some(10) }
+        let value = vec![0; 1000].into();
+        Record { offset, timestamp_ms: offset, value, headers: None, samples: Some(10), sample_bytes: 0 }
     }
 
     #[test]

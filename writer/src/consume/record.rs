@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use hvdf_columns::record::size_of_record;
 use hvdf_common::kafka::FetchedRecord;
-use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
+use hvdf_common::record::{COLUMNS_FORMAT, Encoding, Headers, SAMPLES_FORMAT};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Record {
@@ -14,6 +15,8 @@ pub(crate) struct Record {
     pub(crate) headers: Option<Box<Headers>>,
     /// How many samples it holds. A direct producer's record counts as one until somebody has read it.
     pub(crate) samples: Option<u32>,
+    /// Where it holds columns: the size of its samples as BSON.
+    pub(crate) sample_bytes: u32,
 }
 
 impl Record {
@@ -24,19 +27,26 @@ impl Record {
             value: Bytes::copy_from_slice(value),
             headers: fetched.headers().map(Box::new),
             samples: None,
+            sample_bytes: 0,
         };
         // Counted in the copy, which is in the processor's cache by now.
         record.samples = match record.format() {
             Some(SAMPLES_FORMAT) => Some(record.documents().count() as u32),
+            Some(COLUMNS_FORMAT) => {
+                let size = size_of_record(&record.value).unwrap_or_default();
+                record.sample_bytes = size.bytes as u32;
+                Some(size.samples as u32)
+            }
             Some(_) => Some(1),
             None => None,
         };
         record
     }
 
-    /// What it takes of memory.
+    /// What it takes of memory. Columns count with what they take in a round, which is about half their size as BSON.
     pub(crate) fn bytes(&self) -> usize {
-        self.value.len() + size_of::<Self>() + self.headers.as_ref().map_or(0, |_| 2 * size_of::<Headers>())
+        let value_bytes = self.value.len().max(self.sample_bytes as usize / 2);
+        value_bytes + size_of::<Self>() + self.headers.as_ref().map_or(0, |_| 2 * size_of::<Headers>())
     }
 
     pub(crate) fn samples(&self) -> usize {

@@ -53,7 +53,7 @@ pub(crate) struct Schedule {
 impl Pace {
     pub(crate) fn of(channel: &Channel, partition_count: i32, memory: &MemoryBudget) -> Self {
         let batching = channel.chain.batching();
-        let only_stores = channel.chain.is_empty() && channel.listeners.is_empty();
+        let only_stores = channel.only_stores();
         let only_summarizes = only_stores && channel.storage.summarizes();
         let batch_bytes = if only_summarizes { memory.summarized_batch_bytes } else { memory.batch_bytes };
         Self {

@@ -6,7 +6,6 @@ use futures_util::future::join_all;
 use hvdf_common::{Outage, PartitionId};
 
 use super::batch::Batch;
-use super::decode::DecodedBatch;
 use crate::stall::Stall;
 
 /// A write of less than this is not worth running beside another.
@@ -15,24 +14,17 @@ const WRITE_BYTES: usize = 1 << 20;
 /// How many of each batch's records are journaled: all, unless they decoded to more than fits in memory.
 pub(super) type RecordsDone = HashMap<PartitionId, usize>;
 
-/// `write` stores its batches, and answers what it decoded of them.
+/// `write` stores its batches, and answers how far it got.
 pub(super) async fn write_in_parallel<Write>(
     batches: &[Batch],
     cores: usize,
     write: impl Fn(Vec<Batch>) -> Write,
 ) -> Result<RecordsDone, Stall>
 where
-    Write: Future<Output = Result<Vec<DecodedBatch>, Stall>> + Send + 'static,
+    Write: Future<Output = Result<RecordsDone, Stall>> + Send + 'static,
 {
     let with_records = batches.iter().filter(|batch| batch.bytes > 0).map(|batch| (batch.bytes, batch.clone()));
-    let mut tasks = Vec::new();
-    for batches in deal(with_records.collect(), cores) {
-        let write = write(batches);
-        tasks.push(tokio::spawn(async move {
-            let decoded = write.await?;
-            Ok::<RecordsDone, Stall>(decoded.iter().map(|batch| (batch.partition, batch.records_read)).collect())
-        }));
-    }
+    let tasks = deal(with_records.collect(), cores).into_iter().map(|batches| tokio::spawn(write(batches)));
     let mut done = RecordsDone::new();
     // Each runs to its end, so that none is still writing when its partition starts again.
     for outcome in join_all(tasks).await {

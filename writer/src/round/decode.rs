@@ -1,12 +1,14 @@
 //! Step 3: from records to samples, deletes and what cannot be read. The same record always gives the same samples, ids
-//! and positions. Ingest's samples are only cut apart, never copied or parsed.
+//! and positions. Ingest's BSON is only cut apart, never copied or parsed.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hvdf_columns::Table;
 use hvdf_common::mongo::DeadLetter;
-use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding, SAMPLES_FORMAT};
+use hvdf_common::plugin::ColumnBatch;
+use hvdf_common::record::{COLUMNS_FORMAT, DELETE_FORMAT, Delete, Encoding, SAMPLES_FORMAT};
 use hvdf_common::{Outage, PartitionId, Position, Sample, Timestamp, prefetch, read_limits};
 use hvdf_formats::{Fault, Parsed, ReadOptions, SampleReader, decompress, read_samples};
 use hvdf_runtime::settings::Settings;
@@ -116,6 +118,7 @@ fn read_records(records: Arc<Vec<Record>>, partition: PartitionId, rules: &Rules
                 .map(|parsed| add_direct(record, position, parsed, &mut decoded))
                 .map_err(|fault| fault.to_string()),
             Some(SAMPLES_FORMAT) => split_samples(record, position, &mut decoded),
+            Some(COLUMNS_FORMAT) => rebuild_samples(record, position, &mut decoded),
             Some(DELETE_FORMAT) => bson::deserialize_from_slice(&record.value)
                 .map(|delete| decoded.deletes.push((position, delete)))
                 .map_err(|error| format!("the record is no {DELETE_FORMAT}: {error}")),
@@ -150,6 +153,14 @@ fn split_samples(record: &Record, first: Position, decoded: &mut DecodedBatch) -
         decoded.samples.truncate(before);
         return Err(format!("the record is no {SAMPLES_FORMAT}: there is no sample at byte {end}"));
     }
+    Ok(())
+}
+
+fn rebuild_samples(record: &Record, first: Position, decoded: &mut DecodedBatch) -> Result<(), String> {
+    let mut table = Table::default();
+    table.add_record(&record.value).map_err(|damage| format!("the record is no {COLUMNS_FORMAT}: {damage}"))?;
+    let positions = (0..table.rows.len() as u32).map(|index| Position { index, ..first }).collect();
+    ColumnBatch::new(table, positions).to_samples().into_iter().for_each(|sample| decoded.add(sample));
     Ok(())
 }
 
@@ -202,7 +213,8 @@ mod tests {
 
     fn decode(value: &[u8], format: Option<&str>) -> DecodedBatch {
         let headers = format.map(|format| Box::new(Headers::new(Encoding::own(format))));
-        let record = Record { offset: 7, timestamp_ms: 99, value: value.to_vec().into(), headers, samples: None };
+        let value = value.to_vec().into();
+        let record = Record { offset: 7, timestamp_ms: 99, value, headers, samples: None, sample_bytes: 0 };
         read_records(Arc::new(vec![record]), PartitionId::default(), &Rules::of(&Settings::default()), usize::MAX)
     }
 
@@ -219,10 +231,12 @@ mod tests {
     fn ingests_record_is_taken_whole_or_not_at_all() {
         let samples = decode(b"{ts: 1}\n{ts: 2}", None).samples;
         let value: Vec<u8> = samples.iter().flat_map(|sample| sample.bytes().to_vec()).collect();
-        let whole = decode(&value, Some(SAMPLES_FORMAT));
-        assert_eq!(whole.samples[1].bytes(), samples[1].bytes());
+        for format in [SAMPLES_FORMAT, COLUMNS_FORMAT] {
+            assert_eq!(decode(&value, Some(format)).samples[1].bytes(), samples[1].bytes());
+        }
+        let cut = &value[..value.len() - 1];
         for (value, format) in
-            [(&value[..value.len() - 1], SAMPLES_FORMAT), (&value, "samples/2"), (b"x", DELETE_FORMAT)]
+            [(cut, SAMPLES_FORMAT), (cut, COLUMNS_FORMAT), (&value, "samples/2"), (b"x", DELETE_FORMAT)]
         {
             let decoded = decode(value, Some(format));
             assert!(decoded.samples.is_empty());

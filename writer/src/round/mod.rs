@@ -6,6 +6,7 @@
 mod batch;
 mod check;
 mod claim;
+mod columns;
 mod dead_letters;
 mod deal;
 mod decode;
@@ -54,6 +55,11 @@ pub(crate) async fn run_round(
         async move {
             let destination = destination.pinned().await?;
 
+            // Columns that go straight to a storage take a shorter way, on which no sample is built.
+            if columns::store(&destination, &batches, pace.limits.batch_samples).await? {
+                return Ok(batches.iter().map(|batch| (batch.partition, batch.records.len())).collect());
+            }
+
             // 3. Decode the records into samples and deletes.
             let mut decoded = decode::decode(destination.writer.settings(), batches).await?;
 
@@ -77,7 +83,7 @@ pub(crate) async fn run_round(
                     }
                 }
             }
-            Ok(decoded)
+            Ok(decoded.iter().map(|batch| (batch.partition, batch.records_read)).collect())
         }
     })
     .await?;

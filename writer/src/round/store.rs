@@ -19,7 +19,7 @@ use crate::metrics;
 use crate::panic::catch_panic_async;
 use crate::stall::Stall;
 
-const SLICES_AT_ONCE: usize = 4;
+pub(super) const SLICES_AT_ONCE: usize = 4;
 
 type BySlice<'a> = Vec<(SliceId, Cow<'a, [Sample]>)>;
 

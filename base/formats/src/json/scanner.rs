@@ -4,10 +4,8 @@
 
 use crate::element;
 use crate::fault::{Excerpt, Problem, Step};
-use crate::text::NOT_UTF8;
+use crate::text::{HIGH_BITS, NOT_UTF8, ONES, short_digits};
 
-const ONES: u64 = u64::from_le_bytes([0x01; 8]);
-const HIGH_BITS: u64 = ONES * 0x80;
 /// The powers of ten that a double holds exactly, as far as 15 digits need them.
 const POWERS_OF_TEN: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
 
@@ -220,21 +218,16 @@ impl<'a> Scanner<'a> {
         self.copy_utf8(word, out)
     }
 
-    /// Reads the integer here if it has no sign and under eight digits, with no branch on how many.
+    /// Reads the integer here if it has no sign and under eight digits.
     #[inline(always)]
     pub(crate) fn short_integer(&mut self) -> Option<i32> {
         let bytes = self.rest().first_chunk()?;
-        let digits = u64::from_le_bytes(*bytes) ^ (ONES * u64::from(b'0'));
-        // A digit is now below 10, and adding 118 sets the high bit of all else. Carries only pass such a byte.
-        let count = ((digits.wrapping_add(ONES * 118) | digits) & HIGH_BITS).trailing_zeros() as usize / 8;
-        if count == 0 || matches!(bytes.get(count)?, b'.' | b'e' | b'E') || (bytes[0] == b'0' && count > 1) {
+        let (integer, count) = short_digits(bytes)?;
+        if matches!(bytes[count], b'.' | b'e' | b'E') || (bytes[0] == b'0' && count > 1) {
             return None;
         }
         self.at += count;
-        // Neighbours are joined into pairs, those into fours, and those into the number.
-        let join = |groups: u64, scale: u64, bits: u32| groups.wrapping_mul(scale << bits | 1) >> bits;
-        let pairs = join(digits << (64 - 8 * count), 10, 8) & 0x00FF_00FF_00FF_00FF;
-        Some(join(join(pairs, 100, 16) & 0x0000_FFFF_0000_FFFF, 10_000, 32) as i32)
+        Some(integer)
     }
 
     /// Reads the number here. One that neither an int64 nor a double can hold is refused.

@@ -7,9 +7,8 @@
 use crate::element::{self, tag};
 use crate::json::scanner::Scanner;
 use crate::json::values::{Rules, Values};
+use crate::literal::LiteralBlock;
 
-/// Text is compared, and BSON copied, in blocks of this size.
-const BLOCK_BYTES: usize = 32;
 const MAX_PIECES: usize = 1024;
 /// A document at this level or below is a value like any other.
 pub(super) const MAX_LEVEL: usize = 8;
@@ -20,11 +19,7 @@ pub(super) struct Shape {
 
 /// Up to a block of text, what it becomes, and what comes after it.
 pub(super) struct Piece {
-    text: [u128; 2],
-    mask: [u128; 2],
-    bson: [u8; BLOCK_BYTES],
-    text_bytes: usize,
-    bson_bytes: usize,
+    literal: LiteralBlock,
     pub(super) then: Then,
 }
 
@@ -48,37 +43,13 @@ impl Piece {
     /// Moves past the piece's text and appends its BSON, if the text is there.
     #[inline]
     pub(super) fn take(&self, scanner: &mut Scanner, out: &mut Vec<u8>) -> bool {
-        let [head, tail] = match scanner.rest().first_chunk() {
-            Some(block) => words(block),
-            None if scanner.rest().len() >= self.text_bytes => words(&padded(scanner.rest())),
-            None => return false,
-        };
-        if (head ^ self.text[0]) & self.mask[0] | (tail ^ self.text[1]) & self.mask[1] != 0 {
+        if !self.literal.starts(scanner.rest()) {
             return false;
         }
-        scanner.at += self.text_bytes;
-        element::push_leading(out, &self.bson, self.bson_bytes);
+        scanner.at += self.literal.text_bytes;
+        self.literal.write(out);
         true
     }
-
-    fn new(text: &[u8], bson: &[u8], then: Then) -> Self {
-        let mask = words(&padded(&[0xFF; BLOCK_BYTES][..text.len()]));
-        let (text_bytes, bson_bytes) = (text.len(), bson.len());
-        Self { text: words(&padded(text)), mask, bson: padded(bson), text_bytes, bson_bytes, then }
-    }
-}
-
-/// Up to a block of bytes, and zeros after them.
-fn padded(bytes: &[u8]) -> [u8; BLOCK_BYTES] {
-    let mut block = [0; BLOCK_BYTES];
-    block[..bytes.len()].copy_from_slice(bytes);
-    block
-}
-
-#[inline]
-fn words(block: &[u8; BLOCK_BYTES]) -> [u128; 2] {
-    let (halves, _) = block.as_chunks();
-    [u128::from_le_bytes(halves[0]), u128::from_le_bytes(halves[1])]
 }
 
 impl Shape {
@@ -137,16 +108,13 @@ impl Learner<'_, '_> {
     /// Makes pieces of what has been passed and written since the last cut.
     fn cut(&mut self, then: Then) -> Option<()> {
         let Scanner { input, at } = self.values.scanner;
-        let (mut text, mut bson) =
-            (input[self.text_start..at].chunks(BLOCK_BYTES), self.values.out.chunks(BLOCK_BYTES));
-        let count = text.len().max(bson.len()).max(1);
+        let literals = LiteralBlock::all_of(&input[self.text_start..at], self.values.out);
+        let count = literals.len();
         if self.pieces.len() + count > MAX_PIECES {
             return None;
         }
-        self.pieces.extend((1..=count).map(|number| {
-            let then = if number == count { then } else { Then::Continue };
-            Piece::new(text.next().unwrap_or_default(), bson.next().unwrap_or_default(), then)
-        }));
+        let piece = |(literal, number)| Piece { literal, then: if number == count { then } else { Then::Continue } };
+        self.pieces.extend(literals.zip(1..).map(piece));
         self.text_start = at;
         self.values.out.clear();
         Some(())

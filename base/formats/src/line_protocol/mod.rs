@@ -7,23 +7,56 @@
 //! change: a direct producer's record that is read again has to give the same positions and ids.
 
 mod sample;
+mod shape;
 mod split;
 
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use self::shape::Shape;
 use self::split::{Line, Point};
 use crate::Fault;
 use crate::fault::{Problem, Step};
 use crate::reading::Reading;
 use crate::text::{NOT_UTF8, next_line};
 
+/// Learning a shape costs as much as reading a few points. So it is done for one in this many of a measurement's points
+/// that have another, and only where the input has room for a few more.
+const MISSES_A_SHAPE: u32 = 32;
+const POINTS_WORTH_A_SHAPE: usize = 8;
+/// Bounds the memory of the shapes.
+const MAX_SHAPED_MEASUREMENTS: usize = 256;
+const MAX_SHAPED_LINE_BYTES: usize = 4096;
+
+/// What is known of a measurement.
+#[derive(Default)]
+struct Learned {
+    shape: Option<Shape>,
+    /// The points that did not have the shape of their time.
+    misses: u32,
+}
+
 /// Reads the whole lines in `window` and returns how many bytes they took.
 pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
     let mut measurements: HashMap<Cow<[u8]>, u32> = HashMap::new();
     let mut point = Point::default();
     let mut at = 0;
+    // One for each of the first measurements, and the measurement of the point before.
+    let (mut learned, mut latest) = (Vec::<Learned>::new(), 0);
     while at < window.len() {
+        let mut read_as = |index: u32| learned.get(index as usize)?.shape.as_ref()?.read(window, at, reading);
+        let shaped = read_as(latest).or_else(|| {
+            let line = &window[at..window.len().min(at + MAX_SHAPED_LINE_BYTES)];
+            let name = &line[..memchr::memchr2(b',', b' ', line)?];
+            latest = measurements.get(name).copied().filter(|index| *index != latest)?;
+            read_as(latest)
+        });
+        if let Some((sample, ts_given, next)) = shaped {
+            reading.accept(sample, at, ts_given, Some(latest))?;
+            at = next;
+            continue;
+        }
+
         let start = at + window[at..].iter().take_while(|byte| matches!(byte, b' ' | b'\t')).count();
         let mut line = Line { window, at: start };
         let is_point = !matches!(line.byte(), None | Some(b'#' | b'\n' | b'\r' | 0x1A));
@@ -44,6 +77,10 @@ pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Resul
                     known.len() as u32 - 1
                 });
                 reading.accept(sample, start, ts_given, Some(index))?;
+                let line_bytes = next - start;
+                if line_bytes <= MAX_SHAPED_LINE_BYTES.min((window.len() - next) / POINTS_WORTH_A_SHAPE) {
+                    learn(&mut learned, index as usize, &point);
+                }
             }
             Err(problem) => {
                 let problem = problem.about("the point");
@@ -53,6 +90,18 @@ pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Resul
         }
     }
     Ok(at)
+}
+
+fn learn(learned: &mut Vec<Learned>, measurement: usize, point: &Point<'_>) {
+    if measurement >= MAX_SHAPED_MEASUREMENTS {
+        return;
+    }
+    learned.resize_with(learned.len().max(measurement + 1), Learned::default);
+    let Learned { shape, misses } = &mut learned[measurement];
+    if misses.is_multiple_of(MISSES_A_SHAPE) {
+        *shape = Shape::of(point);
+    }
+    *misses += 1;
 }
 
 fn check_utf8(window: &[u8], start: usize) -> Step<()> {

@@ -101,7 +101,7 @@ fn has_swallowed_tag(value: &[u8]) -> bool {
     value[comma..].windows(2).any(|pair| pair[0] != b'\\' && pair[1] == b'=')
 }
 
-fn push_field(value: &[u8], out: &mut Vec<u8>) -> Step<u8> {
+pub(super) fn push_field(value: &[u8], out: &mut Vec<u8>) -> Step<u8> {
     let text = str::from_utf8(value).unwrap_or_default();
     match value {
         [b'"', inner @ .., b'"'] => {
@@ -140,7 +140,8 @@ fn is_integer(text: &[u8]) -> bool {
     !digits.is_empty() && digits.iter().all(u8::is_ascii_digit)
 }
 
-fn timestamp(text: &[u8], options: &ReadOptions) -> Step<Timestamp> {
+#[inline]
+pub(super) fn timestamp(text: &[u8], options: &ReadOptions) -> Step<Timestamp> {
     match str::from_utf8(text) {
         Ok(digits) if is_integer(text) => {
             let precision = match options.time.precision {
@@ -148,7 +149,10 @@ fn timestamp(text: &[u8], options: &ReadOptions) -> Step<Timestamp> {
                 None if options.guess_precision => Precision::guess(digits),
                 None => Precision::Nanos,
             };
-            Timestamp::from_decimal(digits, precision).map_err(|problem| problem.under(b"the timestamp"))
+            // The slower way takes any number of digits, and its message spells them as they came.
+            let quick = digits.parse().ok().and_then(|count| Timestamp::from_count(count, precision).ok());
+            let ts = quick.map_or_else(|| Timestamp::from_decimal(digits, precision), Ok);
+            ts.map_err(|problem| problem.under(b"the timestamp"))
         }
         _ => Err(Problem::syntax(format!("expected an integer timestamp, found {}", Excerpt(text)))),
     }

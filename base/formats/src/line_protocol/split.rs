@@ -110,7 +110,7 @@ impl<'a> Line<'a> {
         &rest[..length]
     }
 
-    fn field_value(&mut self) -> Step<&'a [u8]> {
+    pub(super) fn field_value(&mut self) -> Step<&'a [u8]> {
         let start = self.at;
         if !self.eat(b'"') {
             return Some(self.token())

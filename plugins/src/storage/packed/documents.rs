@@ -52,9 +52,18 @@ pub(super) struct StoredDelete {
 pub(super) struct FreshEntry {
     #[serde(rename = "_id")]
     pub(super) id: String,
+    pub(super) count: usize,
     pub(super) bytes: usize,
+    weight: Option<usize>,
     /// Of two copies of a sample, the one that was written first counts.
     pub(super) written: bson::DateTime,
+}
+
+impl FreshEntry {
+    /// See [`Run::weight`].
+    pub(super) fn weight(&self) -> usize {
+        self.weight.unwrap_or(self.bytes)
+    }
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -76,9 +85,15 @@ pub(super) struct Run {
     pub(super) count: i64,
     /// The size of its samples as BSON.
     pub(super) bytes: i64,
+    pub(super) weight: Option<i64>,
 }
 
 impl Run {
+    /// About how much memory the packer needs for its samples. Version 1 of the blocks has only their size as BSON.
+    pub(super) fn weight(&self) -> usize {
+        self.weight.unwrap_or(self.bytes) as usize
+    }
+
     pub(super) fn window(&self) -> Window {
         Window { first: self.first, last: self.last }
     }

@@ -1,12 +1,13 @@
 //! Fetches a slice's documents. Blocks and directories never change, so query keeps some in memory.
 
-use std::collections::HashMap;
 use std::ops::Deref;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bson::{Document, RawDocument, RawDocumentBuf, doc};
+use foldhash::HashMap;
 use futures_util::TryStreamExt;
+use hvdf_columns::{Block, Damage};
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::{ReadError, Window};
 use mongodb::Collection;
@@ -14,10 +15,9 @@ use mongodb::options::Hint;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-use super::block::{Block, Damage};
 use super::documents::{Directory, Run};
 use super::error::Error;
-use super::key::{SourceHash, source_hash};
+use super::key::{SourceHash, source_hashes};
 
 const BLOCK_CACHE_BYTES: u64 = 32 << 20;
 const DIRECTORY_CACHE_BYTES: u64 = 8 << 20;
@@ -75,8 +75,8 @@ impl StoredBlock {
     }
 }
 
-fn damaged(collection: &str, id: &str, Damage(what): &Damage) -> ReadError {
-    ReadError::unexpected(format!("the block {id} of {collection} is damaged: {what}"))
+fn damaged(collection: &str, id: &str, damage: &Damage) -> ReadError {
+    ReadError::unexpected(format!("the block {id} of {collection} is damaged: {damage}"))
 }
 
 #[derive(Clone)]
@@ -114,15 +114,19 @@ impl Fetcher {
     pub(super) async fn blocks(&self, ids: &[String]) -> Result<Vec<Arc<StoredBlock>>, Error> {
         self.fetch(&BLOCKS, ids, |id, document| {
             let block = Block::parse(document)?;
-            let source_hashes = block.sources.iter().map(|source| source_hash(source.as_raw_bson_ref())).collect();
+            let source_hashes = source_hashes(&block.sources);
             Ok(StoredBlock { id: id.to_owned(), source_hashes, collection: self.collection_name().to_owned(), block })
         })
         .await
     }
 
     pub(super) async fn directory(&self, run: &Run) -> Result<Arc<Directory>, Error> {
-        let parse = |_: &str, document: &RawDocument| Ok(bson::deserialize_from_slice(document.as_bytes())?);
-        Ok(self.fetch(&DIRECTORIES, &[Run::directory_id(run.id)], parse).await?.remove(0))
+        Ok(self.directories(&[run]).await?.remove(0))
+    }
+
+    pub(super) async fn directories(&self, runs: &[&Run]) -> Result<Vec<Arc<Directory>>, Error> {
+        let ids: Vec<String> = runs.iter().map(|run| Run::directory_id(run.id)).collect();
+        self.fetch(&DIRECTORIES, &ids, |_, document| Ok(bson::deserialize_from_slice(document.as_bytes())?)).await
     }
 
     async fn fetch<T>(
@@ -139,7 +143,7 @@ impl Fetcher {
             Self::Query { collection, .. } => Some(collection.namespace()),
         };
         let cache_key = |id: &str| namespace.as_ref().map(|namespace| format!("{namespace}${id}"));
-        let mut found: HashMap<String, Arc<T>> = HashMap::new();
+        let mut found: HashMap<String, Arc<T>> = HashMap::default();
         let mut missing = Vec::new();
         for id in ids {
             match cache_key(id).and_then(|key| cache.get(&key)) {

@@ -4,16 +4,23 @@
 //! moment beside its run. So a fresh row counts only if it is not deleted, no run has it, and no earlier fresh row is
 //! the same sample. Readers and the packer both decide that here.
 
+use std::hash::BuildHasher;
+use std::ops::Range;
 use std::sync::Arc;
 
+use foldhash::HashSet;
+use foldhash::fast::RandomState;
+use hvdf_columns::Block;
 use hvdf_common::plugin::read::{ReadError, Window};
 
-use super::block::Block;
 use super::documents::{DirectoryEntry, Run};
 use super::error::Error;
 use super::fetch::{BLOCKS_A_FETCH, Fetcher, StoredBlock};
-use super::key::{SampleId, SourceHash};
+use super::key::{SampleId, SampleKey, SourceHash};
 use super::listing::{Listing, deleted_in};
+
+/// The search for repeats has this many bits for each row. About one row in as many is then looked at closely.
+const FILTER_BITS_A_ROW: usize = 16;
 
 /// A fresh block, and those of its rows that count, in rising order.
 pub(super) struct FreshRows {
@@ -21,14 +28,21 @@ pub(super) struct FreshRows {
     pub(super) rows: Vec<u32>,
 }
 
-/// In this order, copies of one sample are neighbours, and the first written comes first.
+/// The rows of a fresh block that may count, with the keys of all its rows.
+struct Candidates {
+    block: Arc<StoredBlock>,
+    rows: Vec<u32>,
+    times: Vec<i64>,
+    uniques: Vec<i64>,
+    source_indexes: Vec<u32>,
+}
+
+/// A fresh sample that a run may hold. In this order, those of one source and window are neighbours.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Candidate {
+struct Suspect {
     source: SourceHash,
     id: SampleId,
-    block: u32,
-    row: u32,
-    counts: bool,
+    is_held: bool,
 }
 
 /// Looks at the listed fresh blocks' rows in `window`. `wanted_sources` says which of a block's sources matter.
@@ -39,83 +53,141 @@ pub(super) async fn rows_that_count(
     wanted_sources: impl Fn(&StoredBlock) -> Vec<bool>,
 ) -> Result<Vec<FreshRows>, Error> {
     let ids: Vec<String> = listing.fresh.iter().map(|entry| entry.id.clone()).collect();
-    let blocks = fetcher.blocks(&ids).await?;
-    let mut candidates = Vec::new();
-    for (block, index) in blocks.iter().zip(0..) {
-        add_candidates(block, index, window, &wanted_sources(block), &mut candidates)?;
+    let mut all = Vec::with_capacity(ids.len());
+    for block in fetcher.blocks(&ids).await? {
+        let is_wanted = wanted_sources(&block);
+        all.extend(Candidates::of(block, window, &is_wanted)?);
     }
-    let mut times: Vec<i64> = candidates.iter().map(|candidate| candidate.id.ts).collect();
-    times.sort_unstable();
-    let (Some(&first), Some(&last)) = (times.first(), times.last()) else { return Ok(Vec::new()) };
-    candidates.sort_unstable();
-    candidates.dedup_by_key(|candidate| (candidate.source, candidate.id));
+    let Some(span) = span_of(all.iter().map(|candidates| candidates.block.window())) else { return Ok(Vec::new()) };
+    strike_repeats(&mut all);
 
     // A writer has to ask in any case: what it commits must lack the samples that were deleted while it worked.
     if listing.has_deletes() || matches!(fetcher, Fetcher::Writer(_)) {
-        let deleted = deleted_in(fetcher, Window { first, last }).await?;
-        candidates.retain(|candidate| !deleted.contains(&candidate.id));
-    }
-    for run in &listing.manifest.runs {
-        if times.get(times.partition_point(|ts| *ts < run.first)).is_some_and(|ts| *ts <= run.last) {
-            strike_held(fetcher, run, &mut candidates).await?;
+        let deleted = deleted_in(fetcher, window.within(span.first, span.last)).await?;
+        if !deleted.is_empty() {
+            all.iter_mut().for_each(|candidates| candidates.retain(|key| !deleted.contains(&key.id)));
         }
     }
-
-    let mut counts: Vec<Vec<bool>> = blocks.iter().map(|block| vec![false; block.count]).collect();
-    for candidate in candidates {
-        counts[candidate.block as usize][candidate.row as usize] = candidate.counts;
-    }
-    let with_rows = blocks.into_iter().zip(counts).map(|(block, counts)| {
-        let rows = (0..block.count as u32).filter(|row| counts[*row as usize]).collect();
-        FreshRows { block, rows }
-    });
-    Ok(with_rows.filter(|fresh| !fresh.rows.is_empty()).collect())
+    strike_held(fetcher, &listing.manifest.runs, &mut all).await?;
+    all.retain(|candidates| !candidates.rows.is_empty());
+    Ok(all.into_iter().map(|Candidates { block, rows, .. }| FreshRows { block, rows }).collect())
 }
 
-fn add_candidates(
-    block: &StoredBlock,
-    index: u32,
-    window: Window,
-    is_wanted: &[bool],
-    candidates: &mut Vec<Candidate>,
-) -> Result<(), ReadError> {
-    if !is_wanted.contains(&true) {
-        return Ok(());
-    }
-    let times = block.decode(Block::times)?;
-    let uniques = block.decode(Block::uniques)?;
-    for (row, source) in block.decode(Block::source_indexes)?.into_iter().enumerate() {
-        if is_wanted[source as usize] && window.contains(times[row]) {
-            candidates.push(Candidate {
-                source: block.source_hashes[source as usize],
-                id: SampleId { ts: times[row], unique: uniques[row] },
-                block: index,
-                row: row as u32,
-                counts: true,
+impl Candidates {
+    /// `None` where the block has no wanted source.
+    fn of(block: Arc<StoredBlock>, window: Window, is_wanted: &[bool]) -> Result<Option<Self>, ReadError> {
+        if !is_wanted.contains(&true) {
+            return Ok(None);
+        }
+        let times = block.decode(Block::times)?;
+        let source_indexes = block.decode(Block::source_indexes)?;
+        let mut rows: Vec<u32> = (0..block.count as u32).collect();
+        if is_wanted.contains(&false) || !window.contains(block.first) || !window.contains(block.last) {
+            rows.retain(|row| {
+                is_wanted[source_indexes[*row as usize] as usize] && window.contains(times[*row as usize])
             });
         }
+        Ok(Some(Self { uniques: block.decode(Block::uniques)?, block, rows, times, source_indexes }))
+    }
+
+    #[inline]
+    fn key(&self, row: u32) -> SampleKey {
+        let row = row as usize;
+        let source = self.block.source_hashes[self.source_indexes[row] as usize];
+        SampleKey { id: SampleId { ts: self.times[row], unique: self.uniques[row] }, source }
+    }
+
+    fn keys(&self) -> impl Iterator<Item = SampleKey> {
+        self.rows.iter().map(|row| self.key(*row))
+    }
+
+    #[inline]
+    fn retain(&mut self, mut counts: impl FnMut(SampleKey) -> bool) {
+        let mut rows = std::mem::take(&mut self.rows);
+        rows.retain(|row| counts(self.key(*row)));
+        self.rows = rows;
+    }
+}
+
+fn span_of(windows: impl Iterator<Item = Window>) -> Option<Window> {
+    windows.reduce(|span, window| Window { first: span.first.min(window.first), last: span.last.max(window.last) })
+}
+
+/// Keeps the first of each sample's copies. Few rows have one, so a table of bits first finds those whose hash has.
+fn strike_repeats(all: &mut [Candidates]) {
+    let rows: usize = all.iter().map(|candidates| candidates.rows.len()).sum();
+    let words = (rows * FILTER_BITS_A_ROW).div_ceil(64).next_power_of_two();
+    let hasher = RandomState::default();
+    let place_of = |key: SampleKey| {
+        let hash = hasher.hash_one(key.id) as usize;
+        ((hash / 64) & (words - 1), 1_u64 << (hash % 64))
+    };
+    let (mut once, mut twice) = (vec![0; words], vec![0; words]);
+    for candidates in &*all {
+        for (word, bit) in candidates.keys().map(place_of) {
+            if once[word] & bit != 0 {
+                twice[word] |= bit;
+            }
+            once[word] |= bit;
+        }
+    }
+    let mut seen = HashSet::default();
+    for candidates in all {
+        candidates.retain(|key| {
+            let (word, bit) = place_of(key);
+            twice[word] & bit == 0 || seen.insert(key)
+        });
+    }
+}
+
+/// Strikes the rows that a run holds. Those that are newer than every run, which is nearly all, cost next to nothing.
+async fn strike_held(fetcher: &Fetcher, runs: &[Run], all: &mut [Candidates]) -> Result<(), Error> {
+    let Some(packed) = span_of(runs.iter().map(Run::window)) else { return Ok(()) };
+    let mut suspects = Vec::new();
+    for candidates in all.iter().filter(|candidates| candidates.block.first <= packed.last) {
+        let keys = candidates.keys().filter(|key| packed.contains(key.id.ts));
+        suspects.extend(keys.map(|SampleKey { id, source }| Suspect { source, id, is_held: false }));
+    }
+    let mut times: Vec<i64> = suspects.iter().map(|suspect| suspect.id.ts).collect();
+    times.sort_unstable();
+    suspects.sort_unstable();
+    for run in runs {
+        let within = &times[times.partition_point(|ts| *ts < run.first)..times.partition_point(|ts| *ts <= run.last)];
+        if let (Some(&first), Some(&last)) = (within.first(), within.last()) {
+            mark_held(fetcher, run, Window { first, last }, &mut suspects).await?;
+        }
+    }
+    suspects.retain(|suspect| suspect.is_held);
+    if !suspects.is_empty() {
+        let is_held = |SampleKey { id, source }| suspects.binary_search(&Suspect { source, id, is_held: true }).is_ok();
+        all.iter_mut().for_each(|candidates| candidates.retain(|key| !is_held(key)));
     }
     Ok(())
 }
 
-/// Strikes the candidates that a run holds. Only its blocks that overlap one in source and time are read.
-async fn strike_held(fetcher: &Fetcher, run: &Run, candidates: &mut [Candidate]) -> Result<(), Error> {
+/// Marks the suspects that a run holds, all of which lie in `window`. Only its blocks that overlap one in source and
+/// time are read.
+async fn mark_held(fetcher: &Fetcher, run: &Run, window: Window, suspects: &mut [Suspect]) -> Result<(), Error> {
     let directory = fetcher.directory(run).await?;
     let overlaps =
-        |entry: &DirectoryEntry| entry.sources().any(|source| !range_of(candidates, source, entry.window()).is_empty());
+        |entry: &DirectoryEntry| entry.sources().any(|source| !range_of(suspects, source, entry.window()).is_empty());
     let numbers = (0..directory.blocks.len()).filter(|number| overlaps(&directory.blocks[*number]));
     let ids: Vec<String> = numbers.map(|number| Run::block_id(run.id, number)).collect();
     for chunk in ids.chunks(BLOCKS_A_FETCH) {
         for block in fetcher.blocks(chunk).await? {
             let times = block.decode(Block::times)?;
-            let uniques = block.decode(Block::uniques)?;
-            let ranges: Vec<_> =
-                block.source_hashes.iter().map(|source| range_of(candidates, *source, block.window())).collect();
-            for (row, source) in block.decode(Block::source_indexes)?.into_iter().enumerate() {
-                let of_source = &mut candidates[ranges[source as usize].clone()];
-                let id = SampleId { ts: times[row], unique: uniques[row] };
-                if let Ok(index) = of_source.binary_search_by_key(&id, |candidate| candidate.id) {
-                    of_source[index].counts = false;
+            let rows: Vec<u32> = (0..block.count as u32).filter(|row| window.contains(times[*row as usize])).collect();
+            let uniques = block.decode(|block| block.uniques_at(&rows))?;
+            let source_indexes = block.decode(Block::source_indexes)?;
+            let mut ranges = vec![None; block.sources.len()];
+            for (row, unique) in rows.into_iter().zip(uniques) {
+                let source = source_indexes[row as usize] as usize;
+                let range =
+                    ranges[source].get_or_insert_with(|| range_of(suspects, block.source_hashes[source], window));
+                let of_source = &mut suspects[range.clone()];
+                let id = SampleId { ts: times[row as usize], unique };
+                if let Ok(index) = of_source.binary_search_by_key(&id, |suspect| suspect.id) {
+                    of_source[index].is_held = true;
                 }
             }
         }
@@ -123,9 +195,9 @@ async fn strike_held(fetcher: &Fetcher, run: &Run, candidates: &mut [Candidate])
     Ok(())
 }
 
-/// Where the candidates of one source within a window are.
-fn range_of(candidates: &[Candidate], source: SourceHash, window: Window) -> std::ops::Range<usize> {
-    let start = candidates.partition_point(|candidate| (candidate.source, candidate.id.ts) < (source, window.first));
-    let end = candidates.partition_point(|candidate| (candidate.source, candidate.id.ts) <= (source, window.last));
+/// Where the suspects of one source within a window are.
+fn range_of(suspects: &[Suspect], source: SourceHash, window: Window) -> Range<usize> {
+    let start = suspects.partition_point(|suspect| (suspect.source, suspect.id.ts) < (source, window.first));
+    let end = suspects.partition_point(|suspect| (suspect.source, suspect.id.ts) <= (source, window.last));
     start..end.max(start)
 }

@@ -2,10 +2,13 @@
 
 use std::ops::Bound;
 
+use bson::oid::ObjectId;
 use bson::spec::BinarySubtype;
 use bson::{Binary, Bson, RawBsonRef};
+use hvdf_columns::Values;
 use hvdf_common::plugin::read::{ReadError, SortKey};
-use hvdf_common::time_of_id;
+use hvdf_common::{Timestamp, append_equality_key, time_id, time_of_id};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::storage::equality_key;
 
@@ -18,7 +21,17 @@ pub(super) type SourceHash = u64;
 pub(super) const ANY_SOURCE: SourceHash = 0;
 
 pub(super) fn source_hash(source: RawBsonRef<'_>) -> SourceHash {
-    xxhash_rust::xxh3::xxh3_64(&equality_key(source))
+    xxh3_64(&equality_key(source))
+}
+
+pub(super) fn source_hashes(sources: &Values) -> Vec<SourceHash> {
+    let mut key = Vec::new();
+    let hash = |source| {
+        key.clear();
+        append_equality_key(source, &mut key);
+        xxh3_64(&key)
+    };
+    sources.iter().map(hash).collect()
 }
 
 /// A `time_only` id, in the order of time also before 1970.
@@ -32,14 +45,18 @@ pub(super) struct SampleId {
 impl SampleId {
     pub(super) const MAX_UNIQUE: i64 = (1 << 48) - 1;
 
-    pub(super) fn of(id: bson::oid::ObjectId) -> Option<Self> {
+    pub(super) fn of(id: ObjectId) -> Option<Self> {
         let [.., a, b, c, d, e, f] = id.bytes();
         Some(Self { ts: time_of_id(id)?.millis(), unique: i64::from_be_bytes([0, 0, a, b, c, d, e, f]) })
+    }
+
+    pub(super) fn to_object_id(self) -> ObjectId {
+        time_id(Timestamp::new(self.ts).expect("a block's times are checked"), self.unique as u64)
     }
 }
 
 /// Samples with one key are one sample. Two sources that share an id by chance are two.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct SampleKey {
     pub(super) id: SampleId,
     pub(super) source: SourceHash,

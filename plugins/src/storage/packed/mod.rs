@@ -1,4 +1,5 @@
 //! `packed`: many samples a document, in compressed columns. To its users it is `raw` with `time_only` ids.
+//! The blocks themselves are those of [`hvdf_columns`].
 //!
 //! A round inserts its samples as they come, in *fresh* blocks. The packer (`pack/`) later merges those into *runs*,
 //! which are sorted by source and time, and lists the runs in the slice's *manifest*. Readers (`read/`) see both.
@@ -6,9 +7,6 @@
 //! A slice is a set: samples with equal id and source are one, however often they were written. So a replay needs no
 //! position, and `fresh.rs` is all that exactly-once takes.
 
-mod block;
-#[cfg(test)]
-mod block_tests;
 mod documents;
 mod error;
 mod fetch;
@@ -24,7 +22,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::StorageReader;
-use hvdf_common::plugin::{IdFactory, NoConfig, Refusals, Registry, Setup, Storage, Upkeep};
+use hvdf_common::plugin::{ColumnBatch, IdFactory, NoConfig, Refusals, Registry, Setup, Storage, Upkeep};
 use hvdf_common::record::Delete;
 use hvdf_common::{Outage, Position, Sample};
 
@@ -48,8 +46,18 @@ struct Packed {
 #[async_trait]
 impl Storage for Packed {
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {
+        let (batch, refused) = ColumnBatch::from_samples(samples);
+        refuse(refusals, refused).await?;
+        self.store_columns(slice, &batch, refusals).await
+    }
+
+    fn prefers_columns(&self) -> bool {
+        true
+    }
+
+    async fn store_columns(&self, slice: &Slice, batch: &ColumnBatch, refusals: &dyn Refusals) -> Result<(), Outage> {
         self.packer.await_catching_up(slice).await;
-        let written = write::insert_fresh(slice, samples).await?;
+        let written = write::insert_fresh(slice, batch).await?;
         self.packer.note(slice, written.unpacked);
         refuse(refusals, written.refused).await
     }
@@ -62,7 +70,7 @@ impl Storage for Packed {
         // Any other value is no sample's id.
         if let Some(id) = delete.id.as_object_id() {
             write::insert_delete(slice, id).await?;
-            self.packer.note(slice, Unpacked { bytes: 0, documents: 1 });
+            self.packer.note(slice, Unpacked { weight: 0, documents: 1 });
         }
         Ok(())
     }

@@ -1,12 +1,15 @@
 //! What a round writes: fresh blocks and deletes. Both are plain inserts whose ids derive from their content, so a
 //! retry adds nothing.
 
-use bson::oid::ObjectId;
-use bson::raw::cstr;
-use hvdf_common::mongo::Slice;
-use hvdf_common::{Outage, Refusal, Sample};
+use std::ops::Range;
 
-use super::block::{Codec, MAX_BLOCK_BYTES, Table};
+use bson::oid::ObjectId;
+use bson::rawdoc;
+use hvdf_columns::{Codec, Encoder, MAX_BLOCK_BYTES, Row};
+use hvdf_common::mongo::Slice;
+use hvdf_common::plugin::ColumnBatch;
+use hvdf_common::{Outage, Refusal};
+
 use super::documents::{DELETED, FRESH, JUST_DELETED, StoredDelete, delete_id};
 use super::key::SampleId;
 use super::pack::Unpacked;
@@ -17,48 +20,44 @@ pub(super) struct FreshWrite {
     pub(super) refused: Vec<Refusal>,
 }
 
-pub(super) async fn insert_fresh(slice: &Slice, samples: &[Sample]) -> Result<FreshWrite, Outage> {
+pub(super) async fn insert_fresh(slice: &Slice, batch: &ColumnBatch) -> Result<FreshWrite, Outage> {
     let mut write = FreshWrite::default();
-    let mut documents = Vec::new();
-    let mut samples_of_document = Vec::new();
-    for chunk in block_sized(samples) {
-        let mut table = Table::default();
-        let refused = table.add_samples(chunk.iter().map(|sample| &sample.bytes()[..]));
-        write.refused.extend(refused.into_iter().map(|(index, reason)| chunk[index].refusal(reason)));
-        if table.rows.is_empty() {
-            continue;
-        }
-        let block = table.encode(&table.rows, Codec::Fast);
-        let mut document = block.to_document(&format!("{FRESH}{:032x}", block.checksum));
-        document.append(cstr!("written"), bson::DateTime::now());
-        write.unpacked += Unpacked { bytes: block.bytes, documents: 1 };
-        documents.push(document);
-        samples_of_document.push(chunk);
+    let chunks = block_sized(batch.rows());
+    let mut encoder = Encoder::new(batch.table(), Codec::Fast);
+    let mut documents = Vec::with_capacity(chunks.len());
+    for chunk in &chunks {
+        let block = encoder.encode(&batch.rows()[chunk.clone()]);
+        let id = format!("{FRESH}{:032x}", block.checksum);
+        let head = rawdoc! { "_id": id, "written": bson::DateTime::now(), "weight": block.weight as i64 };
+        write.unpacked += Unpacked { weight: block.weight, documents: 1 };
+        documents.push(block.to_document(&head));
     }
     let documents: Vec<&[u8]> = documents.iter().map(|document| document.as_bytes()).collect();
     for error in slice.insert(&documents).await?.errors.iter().filter(|error| !error.is_duplicate_key()) {
         // Only a sample that is a block by itself can be too large. Any other refusal is of the block, not of a sample.
-        match samples_of_document[error.index] {
-            [sample] if sample.bytes().len() > MAX_BLOCK_BYTES => write.refused.push(sample.refusal(error.to_string())),
-            _ => return Err(Outage::new(format!("cannot store a block in {}: {error}", slice.name()))),
+        let first = chunks[error.index].start;
+        if batch.rows()[first].bytes as usize <= MAX_BLOCK_BYTES {
+            return Err(Outage::new(format!("cannot store a block in {}: {error}", slice.name())));
         }
+        write.refused.push(Refusal { position: batch.position(first), reasons: vec![error.to_string()] });
     }
     Ok(write)
 }
 
-fn block_sized(samples: &[Sample]) -> Vec<&[Sample]> {
+/// The rows of each block.
+fn block_sized(rows: &[Row]) -> Vec<Range<usize>> {
     let mut chunks = Vec::new();
     let mut start = 0;
     let mut bytes = 0;
-    for (index, sample) in samples.iter().enumerate() {
-        if index > start && bytes + sample.bytes().len() > MAX_BLOCK_BYTES {
-            chunks.push(&samples[start..index]);
+    for (index, row) in rows.iter().enumerate() {
+        if index > start && bytes + row.bytes as usize > MAX_BLOCK_BYTES {
+            chunks.push(start..index);
             start = index;
             bytes = 0;
         }
-        bytes += sample.bytes().len();
+        bytes += row.bytes as usize;
     }
-    chunks.push(&samples[start..]);
+    chunks.extend((start < rows.len()).then_some(start..rows.len()));
     chunks
 }
 

@@ -5,8 +5,10 @@
 
 use bson::oid::ObjectId;
 use bson::{Bson, Document, doc};
-use hvdf_common::{BOOKKEEPING_FIELD, PartitionId, Position, Sample, failpoint};
+use hvdf_common::{BOOKKEEPING_FIELD, PartitionId, Position, failpoint};
 use serde::{Deserialize, Serialize};
+
+use super::input::Input;
 
 const DELETES_KEPT: usize = 16;
 
@@ -73,7 +75,7 @@ impl RollupDocument {
     }
 
     /// How many of these samples, which come in order from one partition, it includes.
-    pub(super) fn included(&self, samples: &[&Sample]) -> usize {
+    pub(super) fn included(&self, samples: &[Input<'_>]) -> usize {
         samples.partition_point(|sample| self.includes(sample.position()))
     }
 

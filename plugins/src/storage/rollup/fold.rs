@@ -3,17 +3,15 @@
 
 use std::sync::Arc;
 
-use bson::{Bson, Document, RawBsonRef, RawDocument};
+use bson::{Bson, Document, RawBsonRef};
 use foldhash::HashMap;
 use hvdf_common::plugin::{RollupOp, Summary};
-use hvdf_common::{Number, Refusal, Sample, catch_panic, prefetch};
+use hvdf_common::{Refusal, catch_panic, prefetch};
 
 use super::document::RollupDocument;
+use super::input::Input;
 use crate::excerpt::shortened;
 use crate::path::{FieldPath, descend};
-
-/// MongoDB nests 100 deep, and the notes lie a few levels below the results.
-const MAX_NESTING: usize = 90;
 
 /// A configured path, with every operation on it.
 pub(super) struct Field {
@@ -28,18 +26,22 @@ pub(super) struct Folded {
 }
 
 /// Adds the samples that the document does not include yet. They come from one partition, in order.
-pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[&Sample]) -> Folded {
+pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[Input<'_>]) -> Folded {
     let mut samples = samples[stored.included(samples)..].to_vec();
     let Some(last) = samples.last().map(|sample| sample.position()) else {
         return Folded { changed: None, refused: Vec::new() };
     };
     // They lie far apart, between those of other sources.
-    samples.iter().for_each(|sample| prefetch(sample.bytes()));
+    for sample in &samples {
+        if let Input::Sample(sample) = sample {
+            prefetch(sample.bytes());
+        }
+    }
     let mut panicked = Vec::new();
     loop {
         let (mut pass, mut refused) = (Pass::new(fields, stored.clone()), Vec::new());
         let panics_before = panicked.len();
-        samples.retain(|sample| match catch_panic(|| pass.add(sample)) {
+        samples.retain(|sample| match catch_panic(|| pass.add(*sample)) {
             Ok(added) => {
                 refused.extend(added.err().map(|reason| sample.refusal(reason)));
                 true
@@ -93,24 +95,20 @@ impl<'a> Pass<'a> {
         Self { fields, document, places: Vec::new(), direct, nested, inner_keys: Vec::new(), values: Vec::new() }
     }
 
-    fn add(&mut self, sample: &'a Sample) -> Result<(), String> {
+    fn add(&mut self, sample: Input<'a>) -> Result<(), String> {
         self.values.clear();
-        self.inner_keys.clear();
         if self.places.last().is_some_and(|place| !place.used) {
             self.forget_unused();
         }
+        let mut inner_keys = std::mem::take(&mut self.inner_keys);
         for (index, field) in self.fields.iter().enumerate() {
-            match field.path.find(sample.document()) {
-                None | Some(RawBsonRef::Null) => {}
-                Some(RawBsonRef::Document(inner)) => self.collect_numbers(index, inner)?,
-                Some(value) => {
-                    self.direct[index] = Some(self.collect(index, self.direct[index], value)?);
-                }
-            }
+            sample.summands(index, field, &mut inner_keys, |keys, value| self.collect(index, keys, value))?;
         }
+        self.inner_keys = inner_keys;
+        let ts = sample.ts();
         for (index, value) in &self.values {
             let place = &mut self.places[*index];
-            place.summaries.iter_mut().for_each(|summary| summary.add(*value, sample.ts()));
+            place.summaries.iter_mut().for_each(|summary| summary.add(*value, ts));
             if !std::mem::replace(&mut place.used, true) {
                 place.reserve(&mut self.document.results)?;
             }
@@ -129,42 +127,30 @@ impl<'a> Pass<'a> {
         }
     }
 
-    fn collect_numbers(&mut self, field: usize, document: &'a RawDocument) -> Result<(), String> {
-        for element in document {
-            let (key, value) = element.map_err(|error| error.to_string())?;
-            self.inner_keys.push(key.as_str());
-            match value {
-                RawBsonRef::Document(_) if self.inner_keys.len() >= MAX_NESTING => {
-                    return Err(format!("{}: is nested too deeply", self.fields[field].path));
-                }
-                RawBsonRef::Document(inner) => self.collect_numbers(field, inner)?,
-                _ if Number::of(value).is_some() => {
-                    let known = self.nested[field].get(&self.inner_keys).copied();
-                    let index = self.collect(field, known, value)?;
-                    if known.is_none() {
-                        self.nested[field].insert(self.inner_keys.clone(), index);
-                    }
-                }
-                _ => {}
-            }
-            self.inner_keys.pop();
-        }
-        Ok(())
-    }
-
-    /// Checks a value and holds it for adding. Answers the index of its place.
+    /// Checks a value that lies under `inner_keys` in a field, and holds it for adding.
     #[inline]
-    fn collect(&mut self, field: usize, known: Option<usize>, value: RawBsonRef<'a>) -> Result<usize, String> {
+    fn collect(&mut self, field: usize, inner_keys: &[&'a str], value: RawBsonRef<'a>) -> Result<(), String> {
+        let known =
+            if inner_keys.is_empty() { self.direct[field] } else { self.nested[field].get(inner_keys).copied() };
         let index = match known {
             Some(index) => index,
-            None => {
-                let keys = self.fields[field].path.keys().chain(self.inner_keys.iter().copied()).collect();
-                self.places.push(Place::open(self.fields, field, keys, &self.document)?);
-                self.places.len() - 1
-            }
+            None => self.open_place(field, inner_keys)?,
         };
         self.places[index].check(value)?;
         self.values.push((index, value));
+        Ok(())
+    }
+
+    /// Answers its index.
+    #[cold]
+    fn open_place(&mut self, field: usize, inner_keys: &[&'a str]) -> Result<usize, String> {
+        let keys = self.fields[field].path.keys().chain(inner_keys.iter().copied()).collect();
+        self.places.push(Place::open(self.fields, field, keys, &self.document)?);
+        let index = self.places.len() - 1;
+        match inner_keys {
+            [] => self.direct[field] = Some(index),
+            _ => drop(self.nested[field].insert(inner_keys.to_vec(), index)),
+        }
         Ok(index)
     }
 

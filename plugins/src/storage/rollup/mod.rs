@@ -7,6 +7,8 @@
 mod config;
 mod document;
 mod fold;
+mod group;
+mod input;
 pub(super) mod read;
 #[cfg(test)]
 mod tests;
@@ -16,19 +18,21 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bson::{Bson, Document, RawBson, RawBsonRef, rawdoc};
-use foldhash::{HashMap, HashSet};
+use bson::{Bson, Document, RawBson, rawdoc};
+use foldhash::HashSet;
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::StorageReader;
-use hvdf_common::plugin::{IdFactory, Refusals, Registry, RollupShape, Storage};
+use hvdf_common::plugin::{ColumnBatch, IdFactory, Refusals, Registry, RollupShape, Storage};
 use hvdf_common::record::Delete;
-use hvdf_common::{Outage, Position, Refusal, Sample, Timestamp, append_equality_key};
+use hvdf_common::{Outage, Position, Refusal, Sample, Timestamp};
 use tokio::sync::RwLock;
 
 use super::{Found, check_deleted, chunk_length, refuse};
 use crate::ids::source_time_document;
 use document::RollupDocument;
 use fold::{Field, Folded, fold};
+use group::Group;
+use input::Columns;
 
 /// The size to expect before any of a channel's documents has been seen. It makes the first chunk a small one.
 const FIRST_DOCUMENT_BYTES: usize = 128 << 10;
@@ -53,20 +57,6 @@ struct Rollup {
     document_bytes: AtomicUsize,
 }
 
-/// The samples of a batch that belong in one document.
-struct Group<'a> {
-    id: RawBson,
-    samples: Vec<&'a Sample>,
-    /// Why MongoDB refused to insert the document as a duplicate.
-    duplicate: Option<String>,
-}
-
-impl Group<'_> {
-    fn refusals(&self, reason: &str) -> impl Iterator<Item = Refusal> {
-        self.samples.iter().map(move |sample| sample.refusal(format!("its rollup cannot be stored: {reason}")))
-    }
-}
-
 /// A document's write, and the samples that it adds.
 struct Write<'a> {
     group: Group<'a>,
@@ -77,12 +67,18 @@ struct Write<'a> {
 #[async_trait]
 impl Storage for Rollup {
     async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {
-        let mut groups = self.group(samples);
-        while !groups.is_empty() {
-            let chunk = groups.drain(..self.chunk_length(&groups)).collect();
-            self.store_chunk(slice, chunk, refusals).await?;
-        }
-        Ok(())
+        self.store_groups(slice, group::of_samples(samples, |ts| self.document_time(ts)), refusals).await
+    }
+
+    fn takes_columns(&self) -> bool {
+        true
+    }
+
+    async fn store_columns(&self, slice: &Slice, batch: &ColumnBatch, refusals: &dyn Refusals) -> Result<(), Outage> {
+        let Some(columns) = Columns::of(batch, &self.fields) else {
+            return self.store(slice, &batch.to_samples(), refusals).await;
+        };
+        self.store_groups(slice, group::of_columns(&columns, |ts| self.document_time(ts)), refusals).await
     }
 
     async fn delete(&self, slice: &Slice, delete: &Delete, position: Position) -> Result<(), Outage> {
@@ -151,22 +147,17 @@ impl Storage for Rollup {
 }
 
 impl Rollup {
-    fn group<'a>(&self, samples: &'a [Sample]) -> Vec<Group<'a>> {
-        let (mut groups, mut key) = (Vec::<Group<'a>>::new(), Vec::new());
-        let mut indexes = HashMap::<Vec<u8>, usize>::default();
-        for sample in samples {
-            key.clear();
-            key.extend_from_slice(&self.document_time(sample.ts()).millis().to_le_bytes());
-            append_equality_key(sample.source().unwrap_or(RawBsonRef::Null), &mut key);
-            match indexes.get(&key) {
-                Some(index) => groups[*index].samples.push(sample),
-                None => {
-                    indexes.insert(key.clone(), groups.len());
-                    groups.push(Group { id: self.id_of(sample), samples: vec![sample], duplicate: None });
-                }
-            }
+    async fn store_groups(
+        &self,
+        slice: &Slice,
+        mut groups: Vec<Group<'_>>,
+        refusals: &dyn Refusals,
+    ) -> Result<(), Outage> {
+        while !groups.is_empty() {
+            let chunk = groups.drain(..self.chunk_length(&groups)).collect();
+            self.store_chunk(slice, chunk, refusals).await?;
         }
-        groups
+        Ok(())
     }
 
     fn chunk_length(&self, groups: &[Group<'_>]) -> usize {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bson::{Bson, bson, doc};
+use bson::{Bson, RawBsonRef, bson, doc};
 use hvdf_common::plugin::{RollupOp, Summary};
 use hvdf_common::{Number, PartitionId, Period};
 use proptest::collection::vec;
@@ -38,8 +38,29 @@ impl Collection {
         Self { rollup, documents: BTreeMap::new(), refused: BTreeMap::new() }
     }
 
+    /// Also checks that the same samples as columns have the same effect.
     fn store(&mut self, samples: &[Sample]) {
-        for group in self.rollup.group(samples) {
+        let before = (self.documents.clone(), self.refused.clone());
+        let (batch, _) = ColumnBatch::from_samples(samples);
+        let columns = Columns::of(&batch, &self.rollup.fields);
+        let of_columns = columns.as_ref().map(|columns| {
+            self.store_groups(group::of_columns(columns, |ts| self.rollup.document_time(ts)));
+            let effect = self.effect();
+            (self.documents, self.refused) = before;
+            effect
+        });
+        self.store_groups(group::of_samples(samples, |ts| self.rollup.document_time(ts)));
+        assert!(of_columns.is_none_or(|effect| effect == self.effect()));
+    }
+
+    /// As text, in which NaN equals NaN, and without the revisions.
+    fn effect(&self) -> String {
+        let results = self.documents.values().map(|stored| RollupDocument::read(stored.clone()).unwrap().results);
+        format!("{:?} {:?}", Vec::from_iter(results), self.refused)
+    }
+
+    fn store_groups(&mut self, groups: Vec<Group<'_>>) {
+        for group in groups {
             let key = equality_key(group.id.as_raw_bson_ref());
             let stored = match self.documents.get(&key) {
                 Some(stored) => RollupDocument::read(stored.clone()).unwrap(),

@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use bson::doc;
+use hvdf_columns::{Block, Table};
 use hvdf_common::failpoint;
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::Window;
 
 use super::commit::{commit, remove, replace_runs};
 use super::run::{read_run, write_run};
-use crate::storage::packed::block::{Block, Table};
 use crate::storage::packed::documents::{JUST_DELETED, Run, delete_id};
 use crate::storage::packed::error::Error;
 use crate::storage::packed::fetch::{BLOCKS_A_FETCH, Fetcher};
@@ -26,7 +26,7 @@ pub(super) async fn apply_deletes(slice: &Slice, fetcher: &Fetcher, listing: &mu
     manifest.has_deletes = true;
     for run in manifest.runs.clone() {
         if holds_any(fetcher, &run, just_deleted).await? {
-            let mut table = Table::default();
+            let mut table = Table::with_capacity(run.count as usize, run.weight());
             read_run(fetcher, &run, &mut table).await?;
             table.rows.retain(|row| !just_deleted.contains(&SampleId { ts: row.ts, unique: row.unique }));
             let rest = write_run(slice, table).await?;

@@ -43,27 +43,27 @@ const MAX_UNPACKED_DOCUMENTS: usize = 256;
 const MAX_WRITE_DELAY: Duration = Duration::from_secs(2);
 const LEASE_RETRY: Duration = Duration::from_millis(200);
 /// A larger run would make the first page of a read slower, and gain little.
-const MAX_RUN_BYTES: usize = 64 << 20;
+const MAX_RUN_WEIGHT: usize = 32 << 20;
 
 /// What waits for the packer in one slice.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Unpacked {
-    /// The size of the fresh samples as BSON.
-    pub(super) bytes: usize,
+    /// About how much memory the packer needs for the fresh samples.
+    pub(super) weight: usize,
     /// Fresh blocks and deletes.
     pub(super) documents: usize,
 }
 
 impl AddAssign for Unpacked {
     fn add_assign(&mut self, more: Self) {
-        self.bytes += more.bytes;
+        self.weight += more.weight;
         self.documents += more.documents;
     }
 }
 
 pub(super) struct Packer {
-    /// The size of a full run's samples as BSON. A pass holds about twice that in memory.
-    run_bytes: usize,
+    /// About how much memory a full run's samples take. A pass needs about half as much again.
+    run_weight: usize,
     /// By the name of the slice. Each has a task, which removes it once nothing is left.
     backlogs: Mutex<HashMap<String, Backlog>>,
     /// How many slices the upkeep has visited in turn.
@@ -78,9 +78,9 @@ struct Backlog {
 
 impl Packer {
     pub(super) fn new(settings: &Settings) -> Self {
-        let run_bytes = ((settings.writer.memory_budget_mib << 20) / 8).min(MAX_RUN_BYTES);
+        let run_weight = ((settings.writer.memory_budget_mib << 20) / 8).min(MAX_RUN_WEIGHT);
         // Each process starts somewhere else, so that restarts cannot keep the upkeep from a slice.
-        Self { run_bytes, backlogs: Mutex::default(), visited: AtomicUsize::new(rand::random::<u16>().into()) }
+        Self { run_weight, backlogs: Mutex::default(), visited: AtomicUsize::new(rand::random::<u16>().into()) }
     }
 
     /// Takes note of a write, which this process then sees packed.
@@ -105,7 +105,7 @@ impl Packer {
     }
 
     fn passes_due(&self, unpacked: &Unpacked) -> usize {
-        (unpacked.bytes / self.run_bytes).max(unpacked.documents / MAX_UNPACKED_DOCUMENTS)
+        (unpacked.weight / self.run_weight).max(unpacked.documents / MAX_UNPACKED_DOCUMENTS)
     }
 
     async fn keep_packing(self: Arc<Self>, name: String, mut watcher: watch::Receiver<Unpacked>) {
@@ -115,7 +115,7 @@ impl Packer {
             let before = *watcher.borrow();
             let slice = self.backlogs.lock()[&name].slice.clone();
             // On a task of its own, so that a panic ends like any other failure.
-            let outcome = tokio::spawn(pass::pack_once(slice, self.run_bytes)).await;
+            let outcome = tokio::spawn(pass::pack_once(slice, self.run_weight)).await;
             let Outcome { left, met_other_packer } = match outcome.map_err(Outage::from).map_err(Error::from).flatten()
             {
                 Ok(outcome) => outcome,
@@ -139,7 +139,7 @@ impl Packer {
         let mut backlogs = self.backlogs.lock();
         let unpacked = &backlogs[name].unpacked;
         unpacked.send_modify(|now| {
-            now.bytes = now.bytes - before.bytes + left.bytes;
+            now.weight = now.weight - before.weight + left.weight;
             now.documents = now.documents - before.documents + left.documents;
         });
         let is_done = unpacked.borrow().documents == 0;
@@ -160,7 +160,7 @@ impl Packer {
     async fn visit(&self, slice: Slice) -> Result<usize, Error> {
         let mut outcome = Outcome::default();
         for _ in 0..PASSES_AN_UPKEEP {
-            outcome = pass::pack_once(slice.clone(), self.run_bytes).await?;
+            outcome = pass::pack_once(slice.clone(), self.run_weight).await?;
             if outcome.left.documents == 0 || outcome.met_other_packer {
                 break;
             }

@@ -4,6 +4,7 @@
 //! is in a fresh block or in a live run. All its reads and writes go through one fenced handle.
 
 use bson::doc;
+use hvdf_columns::Table;
 use hvdf_common::failpoint;
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::{ReadError, Window};
@@ -14,7 +15,6 @@ use super::commit::{remove, replace_runs};
 use super::deletes::apply_deletes;
 use super::lease::Lease;
 use super::run::{read_run, write_run};
-use crate::storage::packed::block::Table;
 use crate::storage::packed::documents::{FreshEntry, Run};
 use crate::storage::packed::error::Error;
 use crate::storage::packed::fetch::Fetcher;
@@ -38,7 +38,7 @@ pub(super) struct Outcome {
     pub(super) met_other_packer: bool,
 }
 
-pub(super) async fn pack_once(slice: Slice, run_bytes: usize) -> Result<Outcome, Error> {
+pub(super) async fn pack_once(slice: Slice, run_weight: usize) -> Result<Outcome, Error> {
     let fetcher = Fetcher::Writer(slice.clone());
     let mut listing = Listing::of(&fetcher, Window::ALL).await?;
     let mut left = unpacked(&listing.fresh);
@@ -47,12 +47,12 @@ pub(super) async fn pack_once(slice: Slice, run_bytes: usize) -> Result<Outcome,
         return Ok(Outcome::default());
     }
 
-    let later = listing.fresh.split_off(fitting_count(&listing.fresh, run_bytes));
-    let fresh_bytes = unpacked(&listing.fresh).bytes;
-    let small_runs = runs_to_merge(&listing.manifest.runs, fresh_bytes, run_bytes);
-    let merged_bytes = fresh_bytes + small_runs.iter().map(|run| run.bytes as usize).sum::<usize>();
+    let later = listing.fresh.split_off(fitting_count(&listing.fresh, run_weight));
+    let fresh_weight = unpacked(&listing.fresh).weight;
+    let small_runs = runs_to_merge(&listing.manifest.runs, fresh_weight, run_weight);
+    let merged_weight = fresh_weight + small_runs.iter().map(|run| run.weight()).sum::<usize>();
     let _memory =
-        reserve_memory(if listing.just_deleted.is_empty() { merged_bytes } else { run_bytes }, run_bytes).await;
+        reserve_memory(if listing.just_deleted.is_empty() { merged_weight } else { run_weight }, run_weight).await;
     let Some(lease) = Lease::take(&slice).await? else { return Ok(Outcome { left, met_other_packer: true }) };
 
     let packed = async {
@@ -77,7 +77,10 @@ async fn pack_fresh(slice: &Slice, fetcher: &Fetcher, listing: &mut Listing, sma
     let fresh = rows_that_count(fetcher, listing, Window::ALL, |block| vec![true; block.sources.len()]).await?;
     // Where runs hold them all already, as after a replay, there is nothing to commit.
     if !fresh.is_empty() {
-        let mut table = Table::default();
+        let count =
+            listing.fresh.iter().map(|entry| entry.count).chain(small_runs.iter().map(|run| run.count as usize));
+        let weight = unpacked(&listing.fresh).weight + small_runs.iter().map(Run::weight).sum::<usize>();
+        let mut table = Table::with_capacity(count.sum(), weight);
         for run in small_runs {
             read_run(fetcher, run, &mut table).await?;
         }
@@ -94,39 +97,39 @@ async fn pack_fresh(slice: &Slice, fetcher: &Fetcher, listing: &mut Listing, sma
 }
 
 fn unpacked(fresh: &[FreshEntry]) -> Unpacked {
-    Unpacked { bytes: fresh.iter().map(|entry| entry.bytes).sum(), documents: fresh.len() }
+    Unpacked { weight: fresh.iter().map(FreshEntry::weight).sum(), documents: fresh.len() }
 }
 
 /// How many of the oldest fresh blocks make a run. The last may take it a little past its size.
-fn fitting_count(fresh: &[FreshEntry], run_bytes: usize) -> usize {
-    let mut bytes = 0;
+fn fitting_count(fresh: &[FreshEntry], run_weight: usize) -> usize {
+    let mut weight = 0;
     let mut count = 0;
-    while count < fresh.len().min(MAX_BLOCKS_A_PASS) && bytes < run_bytes {
-        bytes += fresh[count].bytes;
+    while count < fresh.len().min(MAX_BLOCKS_A_PASS) && weight < run_weight {
+        weight += fresh[count].weight();
         count += 1;
     }
     count
 }
 
-/// The runs to rewrite together with this many bytes of new samples, the largest first.
-fn runs_to_merge(runs: &[Run], fresh_bytes: usize, run_bytes: usize) -> Vec<Run> {
-    let mut by_size = runs.to_vec();
-    by_size.sort_by_key(|run| run.bytes);
+/// The runs to rewrite together with new samples of this weight, the largest first.
+fn runs_to_merge(runs: &[Run], fresh_weight: usize, run_weight: usize) -> Vec<Run> {
+    let mut by_weight = runs.to_vec();
+    by_weight.sort_by_key(Run::weight);
     let mut merged = Vec::new();
-    let mut bytes = fresh_bytes;
-    for run in by_size {
-        let size = run.bytes as usize;
-        if size > MERGE_RATIO * bytes || bytes + size > run_bytes {
+    let mut weight = fresh_weight;
+    for run in by_weight {
+        let size = run.weight();
+        if size > MERGE_RATIO * weight || weight + size > run_weight {
             break;
         }
-        bytes += size;
+        weight += size;
         merged.insert(0, run);
     }
     merged
 }
 
-async fn reserve_memory(bytes: usize, run_bytes: usize) -> SemaphorePermit<'static> {
-    let shares = (bytes * MEMORY_SHARES).div_ceil(run_bytes).clamp(1, MEMORY_SHARES);
+async fn reserve_memory(weight: usize, run_weight: usize) -> SemaphorePermit<'static> {
+    let shares = (weight * MEMORY_SHARES).div_ceil(run_weight).clamp(1, MEMORY_SHARES);
     MEMORY.acquire_many(shares as u32).await.expect("the semaphore is never closed")
 }
 
@@ -136,17 +139,17 @@ mod tests {
 
     #[test]
     fn a_trickle_leaves_few_runs_and_a_full_run_is_never_rewritten() {
-        const RUN_BYTES: usize = 1000;
+        const RUN_WEIGHT: usize = 1000;
         let mut runs: Vec<Run> = Vec::new();
         let mut written_bytes = 0;
         for _ in 0..10_000 {
-            let merged = runs_to_merge(&runs, 1, RUN_BYTES);
+            let merged = runs_to_merge(&runs, 1, RUN_WEIGHT);
             let bytes = 1 + merged.iter().map(|run| run.bytes).sum::<i64>();
             runs.retain(|run| merged.iter().all(|old| old.id != run.id));
-            runs.push(Run { id: bson::oid::ObjectId::new(), first: 0, last: 0, count: bytes, bytes });
+            runs.push(Run { id: bson::oid::ObjectId::new(), first: 0, last: 0, count: bytes, bytes, weight: None });
             written_bytes += bytes;
-            assert!(bytes as usize <= RUN_BYTES);
-            assert!(runs.iter().filter(|run| run.bytes as usize <= RUN_BYTES / 2).count() <= 6, "{runs:?}");
+            assert!(bytes as usize <= RUN_WEIGHT);
+            assert!(runs.iter().filter(|run| run.bytes as usize <= RUN_WEIGHT / 2).count() <= 6, "{runs:?}");
         }
         assert!(written_bytes < 15 * 10_000, "{written_bytes}");
     }

@@ -1,16 +1,16 @@
 //! Writes a run, and reads one back. A run is small enough for a writer to hold it in memory.
 
 use bson::oid::ObjectId;
-use bson::{RawBson, RawDocumentBuf};
+use bson::{RawDocumentBuf, rawdoc};
+use hvdf_columns::{Codec, Encoder, MAX_BLOCK_BYTES, Row, Table};
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::Window;
 use hvdf_common::{Outage, failpoint};
 
-use crate::storage::packed::block::{Codec, MAX_BLOCK_BYTES, Row, Table};
 use crate::storage::packed::documents::{Directory, DirectoryEntry, Run};
 use crate::storage::packed::error::Error;
 use crate::storage::packed::fetch::{BLOCKS_A_FETCH, Fetcher};
-use crate::storage::packed::key::{ANY_SOURCE, SourceHash, source_hash};
+use crate::storage::packed::key::{ANY_SOURCE, SourceHash, source_hashes};
 
 /// A block ends with a source once it has this many samples. Fewer compress worse, and more make the read of one source
 /// decode others.
@@ -22,7 +22,7 @@ pub(super) async fn read_run(fetcher: &Fetcher, run: &Run, table: &mut Table) ->
     let ids: Vec<String> = (0..block_count).map(|number| Run::block_id(run.id, number)).collect();
     for chunk in ids.chunks(BLOCKS_A_FETCH) {
         for block in fetcher.blocks(chunk).await? {
-            block.decode(|block| table.add_rows(block, &Vec::from_iter(0..block.count as u32)))?;
+            block.decode(|block| table.add_block(block))?;
         }
     }
     Ok(())
@@ -43,27 +43,29 @@ pub(super) async fn write_run(slice: &Slice, table: Table) -> Result<Option<Run>
 }
 
 fn encode_run(mut table: Table) -> Result<(Run, Vec<RawDocumentBuf>), Outage> {
-    let sources: Vec<RawBson> = table.sources().collect();
-    let hashes: Vec<SourceHash> = sources.iter().map(|source| source_hash(source.as_raw_bson_ref())).collect();
+    let hashes = source_hashes(table.sources());
     let rows = by_source_and_time(std::mem::take(&mut table.rows), &hashes);
 
-    let mut run = Run { id: ObjectId::new(), first: i64::MAX, last: i64::MIN, count: rows.len() as i64, bytes: 0 };
+    let count = rows.len() as i64;
+    let mut run = Run { id: ObjectId::new(), first: i64::MAX, last: i64::MIN, count, bytes: 0, weight: None };
+    let mut encoder = Encoder::new(&table, Codec::Small);
     let mut directory = Directory { id: Run::directory_id(run.id), blocks: Vec::new() };
     let mut documents = Vec::new();
     let mut rest = &rows[..];
     while !rest.is_empty() {
         let (rows, later) = rest.split_at(block_length(rest, &hashes));
         rest = later;
-        let block = table.encode(rows, Codec::Small);
-        documents.push(block.to_document(&Run::block_id(run.id, documents.len())));
+        let block = encoder.encode(rows);
+        documents.push(block.to_document(&rawdoc! { "_id": Run::block_id(run.id, documents.len()) }));
         let mut listed: Vec<SourceHash> = block.sources.iter().map(|source| hashes[*source as usize]).collect();
-        if block.sources.iter().any(|source| sources[*source as usize].as_array().is_some()) {
+        if block.sources.iter().any(|source| table.sources().get(*source as usize).as_array().is_some()) {
             listed.push(ANY_SOURCE);
         }
         directory.blocks.push(DirectoryEntry::new(Window { first: block.first, last: block.last }, listed));
         run.first = run.first.min(block.first);
         run.last = run.last.max(block.last);
         run.bytes += block.bytes as i64;
+        *run.weight.get_or_insert(0) += block.weight as i64;
     }
     documents.push(bson::serialize_to_raw_document_buf(&directory)?);
     Ok((run, documents))
@@ -71,11 +73,13 @@ fn encode_run(mut table: Table) -> Result<(Run, Vec<RawDocumentBuf>), Outage> {
 
 /// A counting sort by source. Each source's samples mostly come in order, which the second sort sees at once.
 fn by_source_and_time(rows: Vec<Row>, hashes: &[SourceHash]) -> Vec<Row> {
-    let mut distinct = hashes.to_vec();
-    distinct.sort_unstable();
-    distinct.dedup();
-    let ranks: Vec<usize> = hashes.iter().map(|hash| distinct.partition_point(|other| other < hash)).collect();
-    let mut starts = vec![0; distinct.len() + 1];
+    let mut by_hash: Vec<(SourceHash, usize)> = hashes.iter().copied().zip(0..).collect();
+    by_hash.sort_unstable();
+    let mut ranks = vec![0; hashes.len()];
+    for (rank, equal) in by_hash.chunk_by(|one, next| one.0 == next.0).enumerate() {
+        equal.iter().for_each(|(_, source)| ranks[*source] = rank);
+    }
+    let mut starts = vec![0; hashes.len() + 1];
     rows.iter().for_each(|row| starts[ranks[row.source as usize] + 1] += 1);
     for rank in 1..starts.len() {
         starts[rank] += starts[rank - 1];
@@ -88,7 +92,7 @@ fn by_source_and_time(rows: Vec<Row>, hashes: &[SourceHash]) -> Vec<Row> {
         *place += 1;
     }
     for ends in starts.windows(2) {
-        sorted[ends[0]..ends[1]].sort_unstable_by_key(|row| (row.ts, row.unique));
+        sorted[ends[0]..ends[1]].sort_by_key(|row| (row.ts, row.unique));
     }
     sorted
 }

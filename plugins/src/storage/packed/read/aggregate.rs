@@ -8,15 +8,16 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bson::RawBson;
 use foldhash::HashMap;
+use hvdf_columns::{FieldValues, Slot, Values};
 use hvdf_common::plugin::read::{
     AggregateRequest, Batches, Field, IntervalGrid, IntervalSummary, Measure, Order, ReadError, Window, heap_bytes,
 };
 
+use super::blocks::SegmentBlocks;
 use super::request::Request;
 use super::rows::BlockRows;
 use super::summary::UnorderedSummary;
 use super::view::{Segment, View, Views};
-use crate::storage::packed::block::FieldValues;
 use crate::storage::packed::error::Error;
 use crate::storage::packed::key::SourceHash;
 
@@ -74,13 +75,11 @@ impl Aggregate {
             bytes: 0,
         };
         step.request.window.last = step_end(&segments, self.request.window);
-        for segment in segments {
-            let mut blocks = segment.blocks(&step.request, |_| true).await?;
-            while let Some(mut rows) = blocks.next(&step.request, view).await? {
-                rows.decide(&step.request).await?;
-                step.add(&mut rows)?;
-                step.shorten_if_full()?;
-            }
+        let mut blocks = SegmentBlocks::of(&segments);
+        while let Some(mut rows) = blocks.next(&step.request, view).await? {
+            rows.decide(&step.request).await?;
+            step.add(&mut rows)?;
+            step.shorten_if_full()?;
             self.views.check_time()?;
         }
         let last = step.request.window.last;
@@ -151,7 +150,7 @@ impl Step<'_> {
             self.bytes -= group.memory_bytes();
             group.fields.resize_with(values.len(), UnorderedSummary::default);
             if wanted.by_source && group.source.as_ref().is_none_or(|(earliest, _)| ts < *earliest) {
-                group.source = Some((ts, rows.block.sources[source as usize].clone()));
+                group.source = Some((ts, rows.block.sources.get(source as usize).into()));
             }
             for (summary, values) in group.fields.iter_mut().zip(&values) {
                 summary.add(&wanted.measures, values, rows, same);
@@ -223,15 +222,14 @@ fn field_values(rows: &BlockRows, fields: &[Field]) -> Result<Vec<FieldValues>, 
         if samples.is_empty() {
             samples = rows.samples()?;
         }
-        let mut index_of_row = vec![None; rows.block.count];
-        let mut values = Vec::new();
+        let mut slots = vec![Slot::Missing; rows.block.count];
+        let mut values = Values::default();
         for (row, sample) in rows.selected.iter().zip(&samples) {
             if let Some(value) = field.value_in(sample) {
-                index_of_row[*row as usize] = Some(values.len() as u32);
-                values.push(value);
+                slots[*row as usize] = Slot::Listed(values.push(value.as_raw_bson_ref()));
             }
         }
-        all.push(FieldValues::Mixed { index_of_row, values });
+        all.push(FieldValues::Mixed { slots, values });
     }
     Ok(all)
 }

@@ -2,10 +2,10 @@
 
 use std::cmp::Ordering;
 
+use bson::spec::ElementType;
 use bson::{Bson, Document, RawBson, RawBsonRef};
+use hvdf_columns::{Block, Damage, FieldValues, Slot, number_value};
 use hvdf_common::Number;
-
-use crate::storage::packed::block::{Block, Damage, FieldValues};
 
 pub(super) enum Condition {
     All(Vec<Condition>),
@@ -95,7 +95,7 @@ impl Condition {
     pub(super) fn evaluate(&self, block: &Block) -> Result<Option<Vec<bool>>, Damage> {
         let (conditions, is_all) = match self {
             Self::Field { keys, test } => {
-                return Ok(block.field(keys)?.and_then(|values| test.evaluate(&values, block.count)));
+                return Ok(block.field(keys)?.and_then(|values| test.evaluate(&values)));
             }
             Self::Not(inner) => {
                 return Ok(inner.evaluate(block)?.map(|rows| rows.into_iter().map(|matches| !matches).collect()));
@@ -103,6 +103,9 @@ impl Condition {
             Self::All(conditions) => (conditions, true),
             Self::Any(conditions) => (conditions, false),
         };
+        if let [only] = &conditions[..] {
+            return only.evaluate(block);
+        }
         let mut rows = vec![is_all; block.count];
         for condition in conditions {
             let Some(matches) = condition.evaluate(block)? else { return Ok(None) };
@@ -115,22 +118,44 @@ impl Condition {
 }
 
 impl Test {
-    fn evaluate(&self, field: &FieldValues, count: usize) -> Option<Vec<bool>> {
+    fn evaluate(&self, field: &FieldValues) -> Option<Vec<bool>> {
         match field {
-            FieldValues::Numbers { .. } => Some((0..count).map(|row| self.matches(field.get(row))).collect()),
-            FieldValues::Mixed { index_of_row, values } => {
-                let values = values.iter().map(RawBson::as_raw_bson_ref);
-                let verdicts: Vec<bool> =
-                    values.map(|value| is_plain(value).then(|| self.matches(Some(value)))).collect::<Option<_>>()?;
+            FieldValues::Numbers { kind, cells } => Some(self.evaluate_numbers(*kind, cells)),
+            FieldValues::Mixed { slots, values } => {
+                let verdict = |value| is_plain(value).then(|| self.matches(Some(value)));
+                let verdicts: Vec<bool> = values.iter().map(verdict).collect::<Option<_>>()?;
                 let if_missing = self.matches(None);
-                Some(
-                    index_of_row
-                        .iter()
-                        .map(|index| index.map_or(if_missing, |index| verdicts[index as usize]))
-                        .collect(),
-                )
+                let of_slot = |slot: &Slot| match *slot {
+                    Slot::Missing => if_missing,
+                    Slot::Number(kind, cell) => self.matches(Some(number_value(kind, cell))),
+                    Slot::Listed(index) => verdicts[index as usize],
+                };
+                Some(slots.iter().map(of_slot).collect())
             }
         }
+    }
+
+    /// A comparison with a number that the cells' own type holds exactly needs no look at any type.
+    fn evaluate_numbers(&self, kind: ElementType, cells: &[i64]) -> Vec<bool> {
+        if let Self::Compare { operand, accepts } = self
+            && let Some(operand) = Number::of(operand.as_raw_bson_ref())
+        {
+            let accepted = [Ordering::Less, Ordering::Equal, Ordering::Greater].map(accepts);
+            let double = operand.as_f64();
+            match (kind, operand) {
+                (ElementType::Int32 | ElementType::Int64, Number::Integer(integer)) => {
+                    return cells.iter().map(|cell| is_accepted(*cell, integer, accepted)).collect();
+                }
+                (ElementType::Double, _) if operand.compare(Number::Double(double)).is_eq() => {
+                    return cells
+                        .iter()
+                        .map(|cell| is_accepted(f64::from_bits(*cell as u64), double, accepted))
+                        .collect();
+                }
+                _ => {}
+            }
+        }
+        cells.iter().map(|cell| self.matches(Some(number_value(kind, *cell)))).collect()
     }
 
     #[inline]
@@ -142,6 +167,12 @@ impl Test {
             Self::Compare { operand, accepts } => against(operand).is_some_and(accepts),
         }
     }
+}
+
+/// `accepted` says whether a value may be less than the operand, equal to it, and greater. NaN is none of these.
+#[inline]
+fn is_accepted<T: PartialOrd + Copy>(value: T, operand: T, [less, equal, greater]: [bool; 3]) -> bool {
+    (less & (value < operand)) | (equal & (value == operand)) | (greater & (value > operand))
 }
 
 fn operand(value: &Bson) -> Option<RawBson> {

@@ -9,9 +9,9 @@ use async_trait::async_trait;
 use foldhash::HashMap;
 use hvdf_common::plugin::read::{Batches, Order, ReadError, SampleBatch};
 
+use super::blocks::SegmentBlocks;
 use super::materialize::{Pick, PickedBlocks, to_batch};
 use super::request::Request;
-use super::rows::BlockRows;
 use super::view::{View, Views};
 use crate::storage::packed::documents::DirectoryEntry;
 use crate::storage::packed::error::Error;
@@ -73,11 +73,15 @@ impl Latest {
                     newest.get(&source).is_none_or(|known| known.key.id.ts <= last) && request.may_select(source)
                 })
             };
-            let mut segment_blocks = segment.blocks(request, may_have_newer).await?;
+            let mut segment_blocks = SegmentBlocks::of(&[segment]);
+            segment_blocks.read_directories(request, may_have_newer).await?;
             while let Some(mut rows) = segment_blocks.next(request, &view).await? {
                 rows.decide(request).await?;
-                rows.load_ids()?;
-                note_newest(&rows, blocks.add(&rows.block), &mut newest);
+                rows.keep_newest();
+                let block = blocks.add(&rows.block);
+                for (key, row) in rows.keys()?.into_iter().zip(rows.selected) {
+                    note_if_newest(Pick { key, block, row }, &mut newest);
+                }
                 if newest.len() > MAX_SOURCES {
                     let message = format!("there are over {MAX_SOURCES} sources: choose some with source or query");
                     return Err(ReadError::TooLarge(message).into());
@@ -91,20 +95,10 @@ impl Latest {
     }
 }
 
-fn note_newest(rows: &BlockRows, block: u32, newest: &mut HashMap<SourceHash, Pick>) {
-    let mut newest_rows: Vec<Option<u32>> = vec![None; rows.block.sources.len()];
-    for &row in &rows.selected {
-        let known = &mut newest_rows[rows.source_indexes[row as usize] as usize];
-        if known.is_none_or(|known| rows.id(known) < rows.id(row)) {
-            *known = Some(row);
-        }
-    }
-    for row in newest_rows.into_iter().flatten() {
-        let pick = Pick { key: SampleKey { id: rows.id(row), source: rows.source(row) }, block, row };
-        match newest.entry(pick.key.source) {
-            Entry::Occupied(known) if known.get().key >= pick.key => {}
-            entry => _ = entry.insert_entry(pick),
-        }
+fn note_if_newest(pick: Pick, newest: &mut HashMap<SourceHash, Pick>) {
+    match newest.entry(pick.key.source) {
+        Entry::Occupied(known) if known.get().key >= pick.key => {}
+        entry => _ = entry.insert_entry(pick),
     }
 }
 

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use bson::RawDocumentBuf;
+use hvdf_columns::{Row, Table};
 use hvdf_common::plugin::read::{Documents, ReadError, SampleBatch};
 
 use super::request::Request;
 use super::view::View;
-use crate::storage::packed::block::{Row, Table};
 use crate::storage::packed::error::Error;
 use crate::storage::packed::fetch::{BLOCKS_A_FETCH, StoredBlock};
 use crate::storage::packed::key::SampleKey;

@@ -2,6 +2,7 @@
 //! block meanwhile.
 
 mod aggregate;
+mod blocks;
 mod filter;
 mod latest;
 mod materialize;
@@ -19,11 +20,12 @@ use async_trait::async_trait;
 use bson::{Bson, RawBsonRef};
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::{
-    AggregateRequest, IntervalGrid, Order, ReadError, SampleBatches, SampleRequest, SliceSelection, StorageReader,
-    SummaryBatches, Window,
+    AggregateRequest, IntervalGrid, Order, Projection, ReadError, SampleBatches, SampleRequest, SliceSelection,
+    SortKey, StorageReader, SummaryBatches, Window,
 };
 use hvdf_common::{Outage, Sample};
 
+use self::blocks::SegmentBlocks;
 use self::request::Request;
 use self::view::{Segment, View, Views};
 use super::error::Error;
@@ -51,14 +53,22 @@ impl StorageReader for Reader {
     }
 
     async fn count(&self, selection: &SliceSelection) -> Result<u64, ReadError> {
-        let request = Request::of(selection).await?;
-        let mut views = Views::new(&request);
-        loop {
-            match count(&request, &*views.current(&request).await?).await {
-                Ok(count) => return Ok(count),
-                Err(error) => views.recover(&request, error).await?,
-            }
+        count_up_to(selection, u64::MAX).await
+    }
+
+    /// Counting is much the quicker, and mostly finds that there is no such sample.
+    async fn key_after_skipping(
+        &self,
+        selection: &SliceSelection,
+        order: Order,
+        skip: u64,
+    ) -> Result<Option<SortKey>, ReadError> {
+        if count_up_to(selection, skip.saturating_add(1)).await? <= skip {
+            return Ok(None);
         }
+        let mut request = SampleRequest::new(order);
+        (request.projection, request.limit) = (Projection::only_id(), skip.checked_add(1));
+        scan::Scan::start(selection, &request).await?.key_after_skipping(skip).await
     }
 
     fn aggregates_in_mongodb(&self) -> bool {
@@ -66,21 +76,30 @@ impl StorageReader for Reader {
     }
 }
 
-async fn count(request: &Request, view: &View) -> Result<u64, Error> {
-    let mut count = 0;
-    for segment in view.segments(Order::OldestFirst) {
-        if let Segment::Run(run) = segment
-            && request.takes_all_of(run.window())
-            && view.just_deleted.is_empty()
-        {
-            count += run.count as u64;
-            continue;
+/// Counts the selected samples, but may stop once it has found `enough`.
+async fn count_up_to(selection: &SliceSelection, enough: u64) -> Result<u64, ReadError> {
+    let request = Request::of(selection).await?;
+    let mut views = Views::new(&request);
+    loop {
+        match count_in_view(&request, &*views.current(&request).await?, enough).await {
+            Ok(count) => return Ok(count),
+            Err(error) => views.recover(&request, error).await?,
         }
-        let mut blocks = segment.blocks(request, |_| true).await?;
-        while let Some(mut rows) = blocks.next(request, view).await? {
-            rows.decide(request).await?;
-            count += rows.selected.len() as u64;
-        }
+    }
+}
+
+async fn count_in_view(request: &Request, view: &View, enough: u64) -> Result<u64, Error> {
+    let is_taken_whole = |segment: &Segment<'_>| {
+        matches!(segment, Segment::Run(run) if request.takes_all_of(run.window())) && view.just_deleted.is_empty()
+    };
+    let (whole, partial): (Vec<_>, Vec<_>) = view.segments(Order::OldestFirst).into_iter().partition(is_taken_whole);
+    let mut count = whole.iter().map(Segment::count).sum();
+    let mut blocks = SegmentBlocks::of(&partial);
+    while count < enough
+        && let Some(mut rows) = blocks.next(request, view).await?
+    {
+        rows.decide(request).await?;
+        count += rows.selected.len() as u64;
     }
     Ok(count)
 }
@@ -91,12 +110,10 @@ pub(super) async fn holds(slice: &Slice, sample: &Sample) -> Result<bool, Outage
     let found = async {
         let request = Request::in_writer(slice, Window { first: id.ts, last: id.ts }, &source)?;
         let view = View::take(&request).await?;
-        for segment in view.segments(Order::OldestFirst) {
-            let mut blocks = segment.blocks(&request, |_| true).await?;
-            while let Some(mut rows) = blocks.next(&request, &view).await? {
-                if rows.keys()?.iter().any(|key| key.id == id) {
-                    return Ok(true);
-                }
+        let mut blocks = SegmentBlocks::of(&view.segments(Order::OldestFirst));
+        while let Some(rows) = blocks.next(&request, &view).await? {
+            if rows.keys()?.iter().any(|key| key.id == id) {
+                return Ok(true);
             }
         }
         Ok(false)

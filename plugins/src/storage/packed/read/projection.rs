@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 
-use bson::{Bson, Document, RawArray, RawArrayBuf, RawBson, RawBsonRef, RawDocument, RawDocumentBuf};
+use bson::{Bson, Document, RawArray, RawArrayBuf, RawBson, RawBsonRef, RawDocument, RawDocumentBuf, rawdoc};
 use hvdf_common::plugin::read::{Projection, ReadError, SliceSelection};
 
 use super::server::Server;
 
 pub(super) enum Projector {
     Whole,
+    /// For this a read needs no more than its samples' keys.
+    OnlyId,
     Plain(Plain),
     InMongoDb(Server, Document),
 }
@@ -30,6 +32,9 @@ impl Projector {
         if spec.is_empty() {
             return Ok(Self::Whole);
         }
+        if spec == Projection::only_id().spec() {
+            return Ok(Self::OnlyId);
+        }
         if let Some(plain) = Plain::of(spec) {
             return Ok(Self::Plain(plain));
         }
@@ -41,6 +46,7 @@ impl Projector {
     pub(super) async fn apply(&self, samples: Vec<RawDocumentBuf>) -> Result<Vec<RawDocumentBuf>, ReadError> {
         match self {
             Self::Whole => Ok(samples),
+            Self::OnlyId => samples.iter().map(|sample| Ok(rawdoc! { "_id": sample.get_object_id("_id")? })).collect(),
             Self::Plain(plain) => samples.iter().map(|sample| plain.of_document(&plain.paths, sample)).collect(),
             Self::InMongoDb(server, spec) => server.project(&samples, spec).await,
         }

@@ -1,10 +1,10 @@
 //! Which samples a read is about, in the form that blocks and directories are compared with.
 
-use std::collections::HashSet;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use bson::{Bson, RawBson, RawBsonRef};
+use foldhash::HashSet;
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::{Order, ReadError, SliceSelection, Window};
 
@@ -14,6 +14,9 @@ use crate::storage::equality_key;
 use crate::storage::packed::documents::DirectoryEntry;
 use crate::storage::packed::fetch::{Fetcher, StoredBlock};
 use crate::storage::packed::key::{ANY_SOURCE, SampleKey, SourceHash, source_hash};
+
+/// Up to this many sources are looked up in a directory. For more, each source of the directory is looked up in them.
+const FEW_SOURCES: usize = 16;
 
 #[derive(Clone)]
 pub(super) struct Request {
@@ -106,11 +109,15 @@ impl Request {
     }
 
     pub(super) fn may_select_from(&self, entry: &DirectoryEntry) -> bool {
-        let has_source = match (self.lower, self.upper) {
-            (Bound::Included(lower), Bound::Included(upper)) if lower == upper => entry.has_source(lower.source),
-            _ => entry.sources().any(|source| self.may_select(source)),
-        };
-        has_source && self.overlaps(entry.window())
+        self.overlaps(entry.window())
+            && match (self.lower, self.upper, &self.sources) {
+                (Bound::Included(lower), Bound::Included(upper), _) if lower == upper => entry.has_source(lower.source),
+                (_, _, None) => true,
+                (_, _, Some(sources)) if sources.hashes.len() <= FEW_SOURCES => {
+                    sources.hashes.iter().chain([&ANY_SOURCE]).any(|source| entry.has_source(*source))
+                }
+                _ => entry.sources().any(|source| self.may_select(source)),
+            }
     }
 
     /// Whether a source of this hash may be selected.
@@ -121,10 +128,9 @@ impl Request {
     /// For each of a block's sources, whether it is selected.
     pub(super) fn selected_sources(&self, block: &StoredBlock) -> Vec<bool> {
         let Some(sources) = &self.sources else { return vec![true; block.sources.len()] };
-        let is_selected = |(source, hash): (&RawBson, &SourceHash)| {
+        let is_selected = |(source, hash): (RawBsonRef<'_>, &SourceHash)| {
             let mut items = source.as_array().into_iter().flatten().map_while(Result::ok);
-            (sources.hashes.contains(hash) && sources.has(source.as_raw_bson_ref()))
-                || items.any(|item| sources.has(item))
+            (sources.hashes.contains(hash) && sources.has(source)) || items.any(|item| sources.has(item))
         };
         block.sources.iter().zip(&block.source_hashes).map(is_selected).collect()
     }

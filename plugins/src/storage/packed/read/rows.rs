@@ -5,11 +5,11 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use bson::RawDocumentBuf;
+use hvdf_columns::{Block, Table};
 use hvdf_common::plugin::read::ReadError;
 
 use super::materialize::to_samples;
 use super::request::Request;
-use crate::storage::packed::block::{Block, Table};
 use crate::storage::packed::fetch::StoredBlock;
 use crate::storage::packed::key::{SampleId, SampleKey, SourceHash};
 
@@ -19,9 +19,10 @@ pub(super) struct BlockRows {
     pub(super) selected: Vec<u32>,
     /// The columns could not apply the filter, so MongoDB has yet to.
     pub(super) is_undecided: bool,
-    /// These three have an item for every row of the block. Few reads need the uniques, which are empty until then.
+    /// These two have an item for every row of the block, unless none is selected.
     pub(super) times: Vec<i64>,
     pub(super) source_indexes: Vec<u32>,
+    /// The same, but few reads need them, so they are empty until then.
     uniques: Vec<i64>,
 }
 
@@ -33,20 +34,30 @@ impl BlockRows {
         request: &Request,
         deleted: &BTreeSet<SampleId>,
     ) -> Result<Self, ReadError> {
-        let times = block.decode(Block::times)?;
-        let source_indexes = block.decode(Block::source_indexes)?;
-        let mut selected = among.map_or_else(|| (0..block.count as u32).collect(), <[u32]>::to_vec);
-        let is_selected_source = request.selected_sources(&block);
-        let window = request.window;
-        if is_selected_source.contains(&false) || !window.contains(block.first) || !window.contains(block.last) {
-            selected.retain(|row| {
-                window.contains(times[*row as usize]) && is_selected_source[source_indexes[*row as usize] as usize]
-            });
-        }
-        let mut rows = Self { block, selected, is_undecided: false, times, source_indexes, uniques: Vec::new() };
-        rows.apply_bounds_and_deletes(request, deleted)?;
+        let selected = among.map_or_else(|| (0..block.count as u32).collect(), <[u32]>::to_vec);
+        let (times, source_indexes, uniques) = Default::default();
+        let mut rows = Self { block, selected, is_undecided: false, times, source_indexes, uniques };
         rows.apply_filter(request)?;
+        if !rows.selected.is_empty() {
+            rows.apply_window_and_sources(request)?;
+            rows.apply_bounds_and_deletes(request, deleted)?;
+        }
         Ok(rows)
+    }
+
+    fn apply_window_and_sources(&mut self, request: &Request) -> Result<(), ReadError> {
+        let Self { block, selected, times, source_indexes, .. } = self;
+        *times = block.decode(Block::times)?;
+        *source_indexes = block.decode(Block::source_indexes)?;
+        let window = request.window;
+        if !window.contains(block.first) || !window.contains(block.last) {
+            keep_rows(selected, |row| window.contains(times[row]));
+        }
+        let is_selected_source = request.selected_sources(block);
+        if is_selected_source.contains(&false) {
+            keep_rows(selected, |row| is_selected_source[source_indexes[row] as usize]);
+        }
+        Ok(())
     }
 
     fn apply_bounds_and_deletes(&mut self, request: &Request, deleted: &BTreeSet<SampleId>) -> Result<(), ReadError> {
@@ -60,13 +71,13 @@ impl BlockRows {
     }
 
     fn apply_filter(&mut self, request: &Request) -> Result<(), ReadError> {
-        let Some(filter) = request.filter.as_ref().filter(|_| !self.selected.is_empty()) else { return Ok(()) };
+        let Some(filter) = &request.filter else { return Ok(()) };
         let matches = match &filter.condition {
             Some(condition) => self.block.decode(|block| condition.evaluate(block))?,
             None => None,
         };
         match matches {
-            Some(matches) => self.selected.retain(|row| matches[*row as usize]),
+            Some(matches) => keep_rows(&mut self.selected, |row| matches[row]),
             None => self.is_undecided = true,
         }
         Ok(())
@@ -74,7 +85,7 @@ impl BlockRows {
 
     /// Has MongoDB apply the filter, where the columns could not.
     pub(super) async fn decide(&mut self, request: &Request) -> Result<(), ReadError> {
-        if let Some(filter) = request.filter.as_ref().filter(|_| self.is_undecided) {
+        if let Some(filter) = request.filter.as_ref().filter(|_| self.is_undecided && !self.selected.is_empty()) {
             let matches = filter.server.matches(&self.samples()?, &filter.document).await?;
             self.keep(matches.into_iter());
             self.is_undecided = false;
@@ -96,9 +107,29 @@ impl BlockRows {
     }
 
     /// The key of each selected row.
-    pub(super) fn keys(&mut self) -> Result<Vec<SampleKey>, ReadError> {
-        self.load_ids()?;
-        Ok(self.selected.iter().map(|row| SampleKey { id: self.id(*row), source: self.source(*row) }).collect())
+    pub(super) fn keys(&self) -> Result<Vec<SampleKey>, ReadError> {
+        if self.selected.is_empty() {
+            return Ok(Vec::new());
+        }
+        let uniques = self.block.decode(|block| block.uniques_at(&self.selected))?;
+        let key = |(row, unique): (&u32, i64)| SampleKey {
+            id: SampleId { ts: self.times[*row as usize], unique },
+            source: self.source(*row),
+        };
+        Ok(self.selected.iter().zip(uniques).map(key).collect())
+    }
+
+    /// Keeps the rows that have the newest time of their source.
+    pub(super) fn keep_newest(&mut self) {
+        let Self { selected, times, source_indexes, .. } = self;
+        let mut newest = vec![i64::MIN; self.block.sources.len()];
+        for row in selected.iter().map(|row| *row as usize) {
+            let known = &mut newest[source_indexes[row] as usize];
+            if *known < times[row] {
+                *known = times[row];
+            }
+        }
+        keep_rows(selected, |row| times[row] == newest[source_indexes[row] as usize]);
     }
 
     /// To be called before [`id`](Self::id).
@@ -118,4 +149,16 @@ impl BlockRows {
     pub(super) fn source(&self, row: u32) -> SourceHash {
         self.block.source_hashes[self.source_indexes[row as usize] as usize]
     }
+}
+
+/// As `retain`, without a branch that could be mispredicted.
+#[inline]
+fn keep_rows(rows: &mut Vec<u32>, is_kept: impl Fn(usize) -> bool) {
+    let mut kept = 0;
+    for index in 0..rows.len() {
+        let row = rows[index];
+        rows[kept] = row;
+        kept += usize::from(is_kept(row as usize));
+    }
+    rows.truncate(kept);
 }

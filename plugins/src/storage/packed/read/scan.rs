@@ -6,9 +6,10 @@
 use std::collections::VecDeque;
 
 use async_trait::async_trait;
-use bson::RawDocumentBuf;
-use hvdf_common::plugin::read::{Batches, Order, ReadError, SampleBatch, SampleRequest, SliceSelection};
+use bson::{RawDocumentBuf, rawdoc};
+use hvdf_common::plugin::read::{Batches, Order, ReadError, SampleBatch, SampleRequest, SliceSelection, SortKey};
 
+use super::blocks::SegmentBlocks;
 use super::materialize::{Pick, PickedBlocks, to_batch};
 use super::projection::Projector;
 use super::request::Request;
@@ -57,8 +58,20 @@ impl Scan {
         })
     }
 
+    /// The key that has `skip` others before it. The time limit holds for all steps together.
+    pub(super) async fn key_after_skipping(mut self, mut skip: u64) -> Result<Option<SortKey>, ReadError> {
+        while !self.is_at_end {
+            self.advance().await?;
+            match skip.checked_sub(self.ready.len() as u64) {
+                Some(left) => skip = left,
+                None => return Ok(Some(self.ready[skip as usize].0.to_sort_key())),
+            }
+            self.ready.clear();
+        }
+        Ok(None)
+    }
+
     async fn advance(&mut self) -> Result<(), ReadError> {
-        self.views.begin_step();
         let mut step = loop {
             let view = self.views.current(&self.request).await?;
             match self.step(&view).await {
@@ -86,8 +99,8 @@ impl Scan {
             if !best.request.overlaps(segment.window()) {
                 continue;
             }
-            let mut segment_blocks = segment.blocks(&best.request, |_| true).await?;
-            while let Some(mut rows) = segment_blocks.next(&best.request, view).await? {
+            let mut segment_blocks = SegmentBlocks::of(&[segment]);
+            while let Some(rows) = segment_blocks.next(&best.request, view).await? {
                 if rows.selected.is_empty() {
                     continue;
                 }
@@ -109,10 +122,15 @@ impl Scan {
 
         let mut picks = best.picks;
         picks.sort_unstable_by(|one, other| in_order(self.order, one, other));
-        let length = blocks.step_length(&picks);
+        let needs_samples = is_undecided || !matches!(self.projector, Projector::OnlyId);
+        let length = if needs_samples { blocks.step_length(&picks) } else { picks.len() };
         let has_more = picks.len() >= self.step_samples || length < picks.len();
         picks.truncate(length);
-        let samples = blocks.samples(&self.request, view, &picks).await?;
+        let samples = if needs_samples {
+            blocks.samples(&self.request, view, &picks).await?
+        } else {
+            picks.iter().map(|pick| rawdoc! { "_id": pick.key.id.to_object_id() }).collect()
+        };
         let resume_after = picks.last().filter(|_| has_more).map(|pick| pick.key);
         let matches = match &self.request.filter {
             Some(filter) if is_undecided => filter.server.matches(&samples, &filter.document).await?,
@@ -131,6 +149,7 @@ impl Batches<SampleBatch> for Scan {
             return Ok(None);
         }
         if self.ready.is_empty() {
+            self.views.begin_step();
             self.advance().await?;
         }
         let (keys, samples): (Vec<_>, Vec<_>) = self.ready.drain(..self.ready.len().min(self.batch_samples)).unzip();

@@ -4,11 +4,11 @@ use std::cmp::Ordering;
 
 use bson::spec::ElementType;
 use bson::{RawBson, RawBsonRef};
+use hvdf_columns::FieldValues;
 use hvdf_common::Number;
 use hvdf_common::plugin::read::{FieldSummary, Measure, heap_bytes};
 
 use super::rows::BlockRows;
-use crate::storage::packed::block::FieldValues;
 use crate::storage::packed::key::SampleId;
 
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! A slice as one read sees it: each sample once, in a fresh block or in a run.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,10 +9,9 @@ use hvdf_common::Outage;
 use hvdf_common::plugin::read::{Order, ReadError, Window};
 
 use super::request::Request;
-use super::rows::BlockRows;
-use crate::storage::packed::documents::{DirectoryEntry, Run};
+use crate::storage::packed::documents::Run;
 use crate::storage::packed::error::Error;
-use crate::storage::packed::fetch::{BLOCKS_A_FETCH, Fetcher, StoredBlock};
+use crate::storage::packed::fetch::{Fetcher, StoredBlock};
 use crate::storage::packed::fresh::{FreshRows, rows_that_count};
 use crate::storage::packed::key::SampleId;
 use crate::storage::packed::listing::{Listing, check_replaced};
@@ -62,7 +61,7 @@ impl View {
     }
 }
 
-impl<'a> Segment<'a> {
+impl Segment<'_> {
     pub(super) fn window(&self) -> Window {
         match self {
             Self::Fresh(fresh) => fresh.block.window(),
@@ -75,51 +74,6 @@ impl<'a> Segment<'a> {
             Self::Fresh(fresh) => fresh.rows.len() as u64,
             Self::Run(run) => run.count as u64,
         }
-    }
-
-    /// Its blocks that may have selected samples. Of a run, only those that `is_needed` too are fetched.
-    pub(super) async fn blocks(
-        self,
-        request: &Request,
-        is_needed: impl Fn(&DirectoryEntry) -> bool,
-    ) -> Result<SegmentBlocks<'a>, Error> {
-        let mut blocks = SegmentBlocks::default();
-        match self {
-            _ if !request.overlaps(self.window()) => {}
-            Self::Fresh(fresh) => blocks.fresh = Some(fresh),
-            Self::Run(run) => {
-                for (number, entry) in request.fetcher.directory(run).await?.blocks.iter().enumerate() {
-                    if request.may_select_from(entry) && is_needed(entry) {
-                        blocks.to_fetch.push(Run::block_id(run.id, number));
-                    }
-                }
-            }
-        }
-        Ok(blocks)
-    }
-}
-
-#[derive(Default)]
-pub(super) struct SegmentBlocks<'a> {
-    fresh: Option<&'a FreshRows>,
-    to_fetch: Vec<String>,
-    fetched: VecDeque<Arc<StoredBlock>>,
-}
-
-impl SegmentBlocks<'_> {
-    /// The selected rows of the next block.
-    pub(super) async fn next(&mut self, request: &Request, view: &View) -> Result<Option<BlockRows>, Error> {
-        if let Some(fresh) = self.fresh.take() {
-            return Ok(Some(BlockRows::select(fresh.block.clone(), Some(&fresh.rows), request, &BTreeSet::new())?));
-        }
-        if self.fetched.is_empty() && !self.to_fetch.is_empty() {
-            let ids: Vec<String> = self.to_fetch.drain(..self.to_fetch.len().min(BLOCKS_A_FETCH)).collect();
-            self.fetched = request.fetcher.blocks(&ids).await?.into();
-            // Cached blocks come without a wait, and other requests share this thread.
-            tokio::task::yield_now().await;
-        }
-        let Some(block) = self.fetched.pop_front() else { return Ok(None) };
-        Ok(Some(BlockRows::select(block, None, request, &view.just_deleted)?))
     }
 }
 

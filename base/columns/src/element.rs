@@ -1,23 +1,23 @@
 //! BSON as bytes. The `bson` crate checks each key and decodes each value, which costs more than all else in a write.
 
 use bson::spec::ElementType;
-use bson::{RawBson, RawDocument};
+use bson::{RawBsonRef, RawDocument};
 use hvdf_formats::{close_document, open_document, push_key};
 
 /// MongoDB stores nothing that is nested more deeply.
 const MAX_DEPTH: usize = 180;
-const LENGTH_BYTES: usize = size_of::<i32>();
+pub(crate) const LENGTH_BYTES: usize = size_of::<i32>();
 
 #[derive(Clone, Copy)]
-pub(super) struct Element<'a> {
-    pub(super) kind: ElementType,
-    pub(super) key: &'a [u8],
-    pub(super) value: &'a [u8],
+pub(crate) struct Element<'a> {
+    pub(crate) kind: ElementType,
+    pub(crate) key: &'a [u8],
+    pub(crate) value: &'a [u8],
 }
 
 /// The first element in `bytes`, and what follows it. `None` where it is malformed.
 #[inline]
-pub(super) fn split_element(bytes: &[u8]) -> Option<(Element<'_>, &[u8])> {
+pub(crate) fn split_element(bytes: &[u8]) -> Option<(Element<'_>, &[u8])> {
     let (kind, named) = bytes.split_first()?;
     let kind = ElementType::from(*kind)?;
     let (key, rest) = named.split_at(named.iter().position(|byte| *byte == 0)?);
@@ -27,7 +27,7 @@ pub(super) fn split_element(bytes: &[u8]) -> Option<(Element<'_>, &[u8])> {
 
 /// The value of this type that `bytes` start with, and what follows it.
 #[inline]
-pub(super) fn split_value(kind: ElementType, bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+pub(crate) fn split_value(kind: ElementType, bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     use ElementType::*;
     let counted = || usize::try_from(i32::from_le_bytes(*bytes.first_chunk()?)).ok();
     let length = match kind {
@@ -48,12 +48,12 @@ pub(super) fn split_value(kind: ElementType, bytes: &[u8]) -> Option<(&[u8], &[u
 
 /// The elements of a document or an array, end to end.
 #[inline]
-pub(super) fn elements_of(document: &[u8]) -> Option<&[u8]> {
+pub(crate) fn elements_of(document: &[u8]) -> Option<&[u8]> {
     document.get(LENGTH_BYTES..)?.strip_suffix(&[0])
 }
 
 /// Whether MongoDB and the `bson` crate could both read a value. `depth` is how deeply it lies.
-pub(super) fn is_well_formed(kind: ElementType, value: &[u8], depth: usize) -> bool {
+pub(crate) fn is_well_formed(kind: ElementType, value: &[u8], depth: usize) -> bool {
     match kind {
         ElementType::String => {
             let text = value.get(LENGTH_BYTES..).and_then(|text| text.strip_suffix(&[0]));
@@ -62,11 +62,15 @@ pub(super) fn is_well_formed(kind: ElementType, value: &[u8], depth: usize) -> b
         ElementType::EmbeddedDocument | ElementType::Array => {
             elements_of(value).is_some_and(|elements| are_well_formed(elements, depth + 1))
         }
-        _ => to_raw_bson(kind, value).is_some(),
+        _ => {
+            let mut holder = Vec::new();
+            push_holder(&mut holder, kind, value);
+            value_in_holder(&holder).is_some()
+        }
     }
 }
 
-pub(super) fn are_well_formed(mut elements: &[u8], depth: usize) -> bool {
+pub(crate) fn are_well_formed(mut elements: &[u8], depth: usize) -> bool {
     while !elements.is_empty() {
         let Some((Element { kind, key, value }, rest)) = split_element(elements) else { return false };
         if depth > MAX_DEPTH || str::from_utf8(key).is_err() || !is_well_formed(kind, value, depth) {
@@ -77,12 +81,15 @@ pub(super) fn are_well_formed(mut elements: &[u8], depth: usize) -> bool {
     true
 }
 
-pub(super) fn to_raw_bson(kind: ElementType, value: &[u8]) -> Option<RawBson> {
-    let mut holder = Vec::with_capacity(value.len() + 7);
-    let start = open_document(&mut holder);
-    push_key(&mut holder, kind as u8, b"");
-    holder.extend_from_slice(value);
-    close_document(&mut holder, start);
-    let (_, value) = RawDocument::from_bytes(&holder).ok()?.iter().next()?.ok()?;
-    Some(value.into())
+/// Appends a holder: a document that has only this value, under the empty key. The `bson` crate reads no bare value.
+#[inline]
+pub(crate) fn push_holder(out: &mut Vec<u8>, kind: ElementType, value: &[u8]) {
+    let start = open_document(out);
+    push_key(out, kind as u8, b"");
+    out.extend_from_slice(value);
+    close_document(out, start);
+}
+
+pub(crate) fn value_in_holder(holder: &[u8]) -> Option<RawBsonRef<'_>> {
+    Some(RawDocument::from_bytes(holder).ok()?.iter().next()?.ok()?.1)
 }

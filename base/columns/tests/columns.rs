@@ -1,9 +1,11 @@
+//! Samples come back from blocks and records bit for bit, and damage is never misread.
+
 use bson::oid::ObjectId;
 use bson::spec::BinarySubtype;
-use bson::{Binary, Bson, Document, RawDocumentBuf, doc};
+use bson::{Binary, Bson, Document, RawBson, RawDocument, RawDocumentBuf, doc, rawdoc};
+use hvdf_columns::record::{MAX_RECORD_BLOCK_BYTES, RecordWriter, Size, size_of_record};
+use hvdf_columns::{Block, Codec, Damage, Encoder, Row, Table};
 use proptest::prelude::*;
-
-use super::block::{Block, Codec, Damage, Row, Table};
 
 fn sample(ts: i64, unique: u16, fields: Document) -> Vec<u8> {
     let id = [&ts.to_be_bytes()[2..], &[0xAB, 0, 0, 0], &unique.to_be_bytes()].concat();
@@ -12,22 +14,43 @@ fn sample(ts: i64, unique: u16, fields: Document) -> Vec<u8> {
     sample.to_vec().unwrap()
 }
 
-fn encode(samples: &[Vec<u8>], codec: Codec) -> RawDocumentBuf {
+fn table_of(samples: &[Vec<u8>]) -> Table {
     let mut table = Table::default();
-    assert_eq!(table.add_samples(samples.iter().map(Vec::as_slice)), []);
-    table.encode(&table.rows, codec).to_document("block")
+    samples.iter().for_each(|sample| table.add_sample(sample).unwrap());
+    table
 }
 
-fn rebuild(block: &Block, rows: &[u32]) -> Result<Vec<Vec<u8>>, Damage> {
-    let mut table = Table::default();
-    table.add_rows(block, rows)?;
+fn encode(samples: &[Vec<u8>], codec: Codec) -> RawDocumentBuf {
+    let table = table_of(samples);
+    Encoder::new(&table, codec).encode(&table.rows).to_document(&rawdoc! {"_id": "block"})
+}
+
+fn samples_of(table: &Table) -> Vec<Vec<u8>> {
     let write = |row: &Row| {
         let mut sample = Vec::new();
         table.write_sample(row, &mut sample);
         assert_eq!(sample.len(), row.bytes as usize);
         sample
     };
-    Ok(table.rows.iter().map(write).collect())
+    table.rows.iter().map(write).collect()
+}
+
+fn rebuild(block: &Block, rows: &[u32]) -> Result<Vec<Vec<u8>>, Damage> {
+    let mut table = Table::default();
+    table.add_rows(block, rows)?;
+    Ok(samples_of(&table))
+}
+
+fn read_record(value: &[u8]) -> Result<Vec<Vec<u8>>, Damage> {
+    let mut table = Table::default();
+    table.add_record(value)?;
+    Ok(samples_of(&table))
+}
+
+/// The samples as a block if that pays, and else end to end.
+fn record_of(samples: &[Vec<u8>]) -> Vec<u8> {
+    let table = table_of(samples);
+    RecordWriter::new(&table).block_of(&table.rows).unwrap_or_else(|| samples.concat())
 }
 
 fn all_rows(block: &Block) -> Vec<u32> {
@@ -61,10 +84,12 @@ fn fields(value: impl Strategy<Value = Bson>) -> impl Strategy<Value = Document>
     prop::collection::vec((key, value), 0..4).prop_map(Document::from_iter)
 }
 
+/// A sample's fields often come again, as they do in real data.
 fn samples() -> impl Strategy<Value = Vec<Vec<u8>>> {
-    let one =
-        (-5000..5000i64, any::<u16>(), fields(value())).prop_map(|(ts, unique, fields)| sample(ts, unique, fields));
-    prop::collection::vec(one, 1..60)
+    let alike = (-5000..5000i64, any::<u16>(), fields(value()), 1..12i64).prop_map(|(ts, unique, fields, count)| {
+        Vec::from_iter((0..count).map(|n| sample(ts + n, unique, fields.clone())))
+    });
+    prop::collection::vec(alike, 1..30).prop_map(|groups| groups.concat())
 }
 
 proptest! {
@@ -82,11 +107,30 @@ proptest! {
         let keys: Vec<String> = path.split('/').map(str::to_owned).collect();
         let block = Block::parse(&encode(&samples, Codec::Fast)).unwrap();
         let Some(values) = block.field(&keys).unwrap() else { return Ok(()) };
-        let field = hvdf_common::plugin::read::Field { keys };
         for (row, sample) in samples.iter().enumerate() {
-            let expected = field.value_in(bson::RawDocument::from_bytes(sample).unwrap());
-            prop_assert_eq!(format!("{:?}", values.get(row).map(bson::RawBson::from)), format!("{expected:?}"));
+            let root = RawDocument::from_bytes(sample).unwrap().into();
+            let expected = keys.iter().try_fold(root, |parent: bson::RawBsonRef, key| parent.as_document()?.get(key).unwrap());
+            prop_assert_eq!(format!("{:?}", values.get(row).map(RawBson::from)), format!("{:?}", expected.map(RawBson::from)));
         }
+    }
+
+    #[test]
+    fn records_that_are_joined_give_their_samples_in_order(first in samples(), second in samples()) {
+        let (value, all) = ([record_of(&first), record_of(&second)].concat(), [first, second].concat());
+        prop_assert_eq!(size_of_record(&value).unwrap(), Size { samples: all.len(), bytes: all.concat().len() });
+        prop_assert_eq!(read_record(&value).unwrap(), all);
+    }
+
+    /// The sample before is the pattern for a quicker split, which must take nothing that the full one would not.
+    #[test]
+    fn a_sample_with_a_changed_byte_is_split_as_it_would_be_alone(fields in fields(value()), at in any::<prop::sample::Index>(), flip in 1..=255u8) {
+        let before = sample(1, 1, fields);
+        let mut changed = before.clone();
+        changed[4 + at.index(before.len() - 4)] ^= flip;
+        let [after, alone] = [table_of(&[before]), Table::default()].map(|mut table| {
+            table.add_sample(&changed).map(|()| samples_of(&table).pop())
+        });
+        prop_assert_eq!(after, alone);
     }
 
     #[test]
@@ -134,8 +178,21 @@ fn a_sample_that_could_not_be_rebuilt_is_refused_alone() {
     let mut not_utf8 = good.clone();
     not_utf8[good.len() - 3] = 0xFF;
     let mut table = Table::default();
-    let refused = table.add_samples([&other_time, &good, &not_utf8].into_iter().map(Vec::as_slice));
-    assert_eq!(refused.iter().map(|(index, _)| *index).collect::<Vec<_>>(), [0, 2]);
-    let block = Block::parse(&table.encode(&table.rows, Codec::Fast).to_document("block")).unwrap();
-    assert_eq!(rebuild(&block, &[0]).unwrap(), [good]);
+    assert_eq!([&other_time, &good, &not_utf8].map(|sample| table.add_sample(sample).is_ok()), [false, true, false]);
+    assert_eq!(samples_of(&table), [good]);
+}
+
+#[test]
+fn a_record_names_its_damaged_block_and_cannot_claim_more_than_its_bound() {
+    let samples: Vec<_> = (0..1000).map(|n| sample(n, 0, doc! {"source": "a", "data": {"v": n % 7}})).collect();
+    let block = record_of(&samples);
+    assert!(block.len() < samples.concat().len() / 10);
+    let mut damaged = [&samples[0][..], &block].concat();
+    damaged[samples[0].len() + block.len() - 5] ^= 1;
+    let expected = format!("the block at byte {} is damaged: its checksum is wrong", samples[0].len());
+    assert_eq!(read_record(&damaged), Err(Damage(expected)));
+    assert_eq!(read_record(&block[..block.len() - 1]), Err("there is no document at byte 0".into()));
+
+    let fitting = MAX_RECORD_BLOCK_BYTES / samples.concat().len();
+    assert!(size_of_record(&block.repeat(fitting)).is_ok() && size_of_record(&block.repeat(fitting + 1)).is_err());
 }

@@ -1,26 +1,40 @@
 //! One field of all the rows of a block, read from its own columns alone.
 
+use bson::RawBsonRef;
 use bson::spec::ElementType;
-use bson::{RawBson, RawBsonRef};
 
-use super::Damage;
-use super::column::{ColumnIndex, Content, number_value};
-use super::decode::Block;
-use super::element::to_raw_bson;
+use super::Block;
+use crate::column::{ColumnIndex, Content, number_value};
+use crate::stream::Wanted;
+use crate::{Damage, Values};
 
-pub(crate) enum FieldValues {
+pub enum FieldValues {
     /// Every row has a number of this one type.
     Numbers { kind: ElementType, cells: Vec<i64> },
-    /// A row's value, if it has one, is at its index in `values`.
-    Mixed { index_of_row: Vec<Option<u32>>, values: Vec<RawBson> },
+    /// `slots` has one for each row.
+    Mixed { slots: Vec<Slot>, values: Values },
+}
+
+/// What a row has of a field.
+#[derive(Debug, Clone, Copy)]
+pub enum Slot {
+    Missing,
+    /// Its type and its cell.
+    Number(ElementType, i64),
+    /// The value at this index.
+    Listed(u32),
 }
 
 impl FieldValues {
     #[inline]
-    pub(crate) fn get(&self, row: usize) -> Option<RawBsonRef<'_>> {
+    pub fn get(&self, row: usize) -> Option<RawBsonRef<'_>> {
         match self {
             Self::Numbers { kind, cells } => Some(number_value(*kind, cells[row])),
-            Self::Mixed { index_of_row, values } => Some(values[index_of_row[row]? as usize].as_raw_bson_ref()),
+            Self::Mixed { slots, values } => match slots[row] {
+                Slot::Missing => None,
+                Slot::Number(kind, cell) => Some(number_value(kind, cell)),
+                Slot::Listed(index) => Some(values.get(index as usize)),
+            },
         }
     }
 }
@@ -28,7 +42,7 @@ impl FieldValues {
 impl Block {
     /// The values that lie under these keys. `None` where only the whole samples can tell: the keys lead through an
     /// array or to a document, or some samples are kept whole.
-    pub(crate) fn field(&self, keys: &[String]) -> Result<Option<FieldValues>, Damage> {
+    pub fn field(&self, keys: &[String]) -> Result<Option<FieldValues>, Damage> {
         if keys == ["ts"] {
             return Ok(Some(FieldValues::Numbers { kind: ElementType::Int64, cells: self.times()? }));
         }
@@ -38,22 +52,21 @@ impl Block {
             && column.content == Content::Number
             && self.shapes.iter().all(|shape| shape.contains(&only))
         {
-            let cells = self.decode_column(only as usize, self.count, 0)?.cells;
+            let cells = self.decode_column(only as usize, self.count, Wanted::All, 0)?.cells;
             return Ok(Some(FieldValues::Numbers { kind: column.kind, cells }));
         }
 
         let shape_indexes = self.shape_indexes()?;
-        let mut index_of_row = vec![None; self.count];
-        let mut values = Vec::new();
+        let mut slots = vec![Slot::Missing; self.count];
+        let mut values = Values::default();
         for column in columns {
             let is_in_shape: Vec<bool> = self.shapes.iter().map(|shape| shape.contains(&column)).collect();
             let rows: Vec<usize> = (0..self.count).filter(|row| is_in_shape[shape_indexes[*row] as usize]).collect();
-            let first_value = values.len() as u32;
-            for (row, index) in rows.iter().zip(self.add_values(column, &rows, &mut values)?) {
-                index_of_row[*row] = Some(first_value + index);
+            for (row, slot) in rows.iter().zip(self.slots_of(column, &rows, &mut values)?) {
+                slots[*row] = slot;
             }
         }
-        Ok(Some(FieldValues::Mixed { index_of_row, values }))
+        Ok(Some(FieldValues::Mixed { slots, values }))
     }
 
     /// The columns that hold a field, one for each of its types.
@@ -93,22 +106,21 @@ impl Block {
         self.columns[column as usize].column.kind
     }
 
-    /// Appends a column's values, and answers the index among them of each of its rows' value.
-    fn add_values(&self, index: ColumnIndex, rows: &[usize], values: &mut Vec<RawBson>) -> Result<Vec<u32>, Damage> {
+    /// The slots of the rows that have a column. What they list is appended to `values`.
+    fn slots_of(&self, index: ColumnIndex, rows: &[usize], values: &mut Values) -> Result<Vec<Slot>, Damage> {
         let column = &self.columns[index as usize].column;
+        let first_value = values.len() as u32;
         if column.content == Content::Source {
             let source_indexes = self.source_indexes()?;
-            values.extend_from_slice(&self.sources);
-            return Ok(rows.iter().map(|row| source_indexes[*row]).collect());
+            values.extend(&self.sources);
+            return Ok(rows.iter().map(|row| Slot::Listed(first_value + source_indexes[*row])).collect());
         }
-        let decoded = self.decode_column(index as usize, rows.len(), self.bytes)?;
-        if column.content == Content::Number {
-            values.extend(decoded.cells.iter().map(|cell| RawBson::from(number_value(column.kind, *cell))));
-            return Ok((0..rows.len() as u32).collect());
-        }
-        for index in 0..decoded.value_count() {
-            values.push(to_raw_bson(column.kind, decoded.value(index)).ok_or("a dictionary is malformed")?);
-        }
-        Ok(decoded.cells.iter().map(|cell| *cell as u32).collect())
+        let decoded = self.decode_column(index as usize, rows.len(), Wanted::All, self.bytes)?;
+        values.extend(&decoded.values);
+        let slot = |cell: &i64| match column.content {
+            Content::Number => Slot::Number(column.kind, *cell),
+            _ => Slot::Listed(first_value + *cell as u32),
+        };
+        Ok(decoded.cells.iter().map(slot).collect())
     }
 }

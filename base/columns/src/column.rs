@@ -5,21 +5,24 @@ use std::hash::{Hash, Hasher};
 use bson::RawBsonRef;
 use bson::spec::ElementType;
 
+/// The `type` of the column of samples that are kept whole. BSON has no type of this number.
+pub(crate) const WHOLE_TYPE: i32 = 0;
+
 /// The index of a column, in a table or in a block.
-pub(super) type ColumnIndex = u32;
+pub(crate) type ColumnIndex = u32;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Column {
+pub(crate) struct Column {
     /// The column of the embedded document that holds the field. `None` at the root.
-    pub(super) parent: Option<ColumnIndex>,
-    pub(super) key: Box<str>,
-    pub(super) kind: ElementType,
-    pub(super) content: Content,
+    pub(crate) parent: Option<ColumnIndex>,
+    pub(crate) key: Box<str>,
+    pub(crate) kind: ElementType,
+    pub(crate) content: Content,
 }
 
 /// What a column's 64-bit cells mean.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Content {
+pub(crate) enum Content {
     /// The value itself. A double is its bits.
     Number,
     /// The index of the value in a dictionary.
@@ -39,7 +42,7 @@ impl Hash for Column {
 }
 
 impl Column {
-    pub(super) fn new(parent: Option<ColumnIndex>, key: &str, kind: ElementType) -> Self {
+    pub(crate) fn new(parent: Option<ColumnIndex>, key: &str, kind: ElementType) -> Self {
         use ElementType::{Boolean, DateTime, Double, EmbeddedDocument, Int32, Int64};
         let content = match kind {
             _ if parent.is_none() && key == "source" => Content::Source,
@@ -51,22 +54,23 @@ impl Column {
     }
 
     /// The one column of a sample that is kept whole.
-    pub(super) fn whole() -> Self {
+    pub(crate) fn whole() -> Self {
         Self { parent: None, key: "".into(), kind: ElementType::EmbeddedDocument, content: Content::Whole }
     }
 
-    pub(super) fn has_cells(&self) -> bool {
+    #[inline]
+    pub(crate) fn has_cells(&self) -> bool {
         !matches!(self.content, Content::Document | Content::Source)
     }
 
-    pub(super) fn has_dictionary(&self) -> bool {
+    pub(crate) fn has_dictionary(&self) -> bool {
         matches!(self.content, Content::Dictionary | Content::Whole)
     }
 }
 
 /// The cell of a number's BSON bytes.
 #[inline]
-pub(super) fn number_cell(value: &[u8]) -> Option<i64> {
+pub(crate) fn number_cell(value: &[u8]) -> Option<i64> {
     match *value {
         [flag @ (0 | 1)] => Some(flag.into()),
         [a, b, c, d] => Some(i32::from_le_bytes([a, b, c, d]).into()),
@@ -75,7 +79,7 @@ pub(super) fn number_cell(value: &[u8]) -> Option<i64> {
 }
 
 #[inline]
-pub(super) fn number_bytes(kind: ElementType) -> usize {
+pub(crate) fn number_bytes(kind: ElementType) -> usize {
     match kind {
         ElementType::Boolean => 1,
         ElementType::Int32 => 4,
@@ -83,13 +87,23 @@ pub(super) fn number_bytes(kind: ElementType) -> usize {
     }
 }
 
+/// The value of a number's cell.
 #[inline]
-pub(super) fn number_value(kind: ElementType, cell: i64) -> RawBsonRef<'static> {
+pub fn number_value(kind: ElementType, cell: i64) -> RawBsonRef<'static> {
     match kind {
         ElementType::Int32 => RawBsonRef::Int32(cell as i32),
         ElementType::Double => RawBsonRef::Double(f64::from_bits(cell as u64)),
         ElementType::DateTime => RawBsonRef::DateTime(bson::DateTime::from_millis(cell)),
         ElementType::Boolean => RawBsonRef::Boolean(cell != 0),
         _ => RawBsonRef::Int64(cell),
+    }
+}
+
+/// Whether each cell is one that a number of this type can have.
+pub(crate) fn are_in_range(kind: ElementType, cells: &[i64]) -> bool {
+    match kind {
+        ElementType::Boolean => cells.iter().fold(0, |stray, cell| stray | *cell as u64 >> 1) == 0,
+        ElementType::Int32 => cells.iter().fold(0, |stray, cell| stray | cell.wrapping_add(1 << 31) as u64 >> 32) == 0,
+        _ => true,
     }
 }

@@ -6,6 +6,8 @@
 It is meant for a slice that no writer is packing, and holds the ids that it has seen in memory.
 """
 
+import io
+import itertools
 import struct
 import sys
 from collections.abc import Iterator
@@ -24,6 +26,7 @@ Document = dict[str, Any]
 
 OPTIONS: CodecOptions[Document] = CodecOptions(datetime_conversion=DatetimeConversion.DATETIME_AUTO)
 WHOLE, DOCUMENT = 0, 3
+DELTAS, GROUP_CELLS = 18, 128
 # The bytes of the types that are kept in cells, and of those in dictionaries that have a fixed size.
 NUMBER_BYTES = {1: 8, 8: 1, 9: 8, 16: 4, 18: 8}
 FIXED_BYTES = {6: 0, 7: 12, 10: 0, 17: 8, 19: 16, 127: 0, 255: 0}
@@ -31,8 +34,43 @@ FIXED_BYTES = {6: 0, 7: 12, 10: 0, 17: 8, 19: 16, 127: 0, 255: 0}
 BEYOND_LENGTH = {WHOLE: 0, 2: 4, 4: 0, 5: 5, 12: 16, 13: 4, 14: 4, 15: 0}
 
 
+def read_frame(frame: bytes) -> bytes:
+    return frame[1:] if frame[0] == 0 else zstandard.decompress(frame)
+
+
+def take_varint(stream: io.BytesIO) -> int:
+    number = shift = 0
+    while (byte := stream.read(1)[0]) >= 128:
+        number |= (byte - 128) << shift
+        shift += 7
+    return number | byte << shift
+
+
+def take_signed(stream: io.BytesIO) -> int:
+    zigzag = take_varint(stream)
+    return (zigzag >> 1) ^ -(zigzag & 1)
+
+
+def read_deltas(content: bytes, count: int) -> list[int]:
+    stream = io.BytesIO(content)
+    width = stream.read(1)[0]
+    step = take_signed(stream)
+    deltas: list[int] = []
+    while len(deltas) < count:
+        words = [stream.read(4) for _ in range(4 * width)]
+        lanes = [int.from_bytes(b"".join(words[lane::4]), "little") for lane in range(4)]
+        deltas += (step + (lanes[cell % 4] >> (cell // 4 * width)) % 2**width for cell in range(GROUP_CELLS))
+    index = 0
+    while stream.tell() < len(content):
+        index += take_varint(stream)
+        deltas[index] += take_signed(stream)
+    return [(cell + 2**63) % 2**64 - 2**63 for cell in itertools.accumulate(deltas[:count])]
+
+
 def read_cells(stream: bytes, count: int) -> list[int]:
     codec, rest = stream[0], stream[1:]
+    if codec == DELTAS:
+        return read_deltas(rest, count)
     if codec > 8:
         return list(map(int, standalone.simple_decompress(rest).view("int64")))
     least = int.from_bytes(rest[:8], "little", signed=True)
@@ -56,7 +94,7 @@ def decode_value(kind: int, value: bytes) -> Any:
 def read_column(kind: int, cells: list[int], dictionary: bytes | None) -> Iterator[Any]:
     if dictionary is None:
         return (decode_value(kind, struct.pack("<q", cell)[: NUMBER_BYTES[kind]]) for cell in cells)
-    plain, start, values = zstandard.decompress(dictionary), 0, []
+    plain, start, values = read_frame(dictionary), 0, []
     for _ in range(max(cells) + 1):
         end = start + value_length(kind, plain, start)
         values.append(plain[start:end])
@@ -65,11 +103,12 @@ def read_column(kind: int, cells: list[int], dictionary: bytes | None) -> Iterat
 
 
 def read_block(block: Document) -> Iterator[Document]:
-    assert block["version"] == 1, f"{block['_id']} has another version"
+    assert block["version"] in (1, 2), f"{block['_id']} has another version"
     source_array = bson.encode({"": block["sources"]})[6:-1]
-    checksum = xxhash.xxh3_128_digest(source_array + block["header"] + block["data"])
+    figures = struct.pack("<4q", block["count"], block["first"], block["last"], block["bytes"])
+    checksum = xxhash.xxh3_128_digest((figures if block["version"] > 1 else b"") + source_array + block["header"] + block["data"])
     assert checksum == block["checksum"], f"{block['_id']} is damaged"
-    header = bson.decode(zstandard.decompress(block["header"]))
+    header = bson.decode(read_frame(block["header"]))
     position = 0
 
     def next_stream(length: int) -> bytes:

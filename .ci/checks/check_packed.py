@@ -13,6 +13,7 @@ CHANNEL = "/feed/columns/c"
 
 def sample(n: int) -> dict[str, Any]:
     data = {"count": n, "level": n / 8 + 0.01, "big": n << 34, "on": n % 3 == 0, "name": f"é{n % 5}"}
+    data |= {"walk": n * n % 13 - n, "noise": n**3 % 100_003}
     odd: list[dict[str, Any]] = [{}, {"list": [n, {"a": None}]}, {"nested": {"empty": {}}}, {f"key{n}": None}]
     return {"ts": n * 1000 - 50_000, "source": ["a", 7, {"k": 1}][n % 3], "data": data | odd[n % 4]}
 

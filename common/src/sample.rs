@@ -67,6 +67,13 @@ impl Sample {
         self.ts
     }
 
+    /// The time in the bytes of a sample.
+    #[doc(hidden)]
+    #[inline]
+    pub fn ts_in(bytes: &[u8]) -> Option<Timestamp> {
+        read_ts(bytes)
+    }
+
     #[inline]
     pub fn source(&self) -> Option<RawBsonRef<'_>> {
         Self::source_in(&self.bytes)

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| hvdf_fuzz::block::read(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| hvdf_fuzz::columns::block(input));

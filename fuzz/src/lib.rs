@@ -1,6 +1,6 @@
 //! What the fuzz targets run. The checks are those of the property tests.
 
-pub mod block;
+pub mod columns;
 #[path = "../../base/formats/tests/formats/invariants.rs"]
 mod invariants;
 

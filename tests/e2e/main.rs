@@ -2,6 +2,7 @@
 
 mod access;
 mod brokers;
+mod columns;
 mod command_line;
 mod dev;
 mod direct;

@@ -2,7 +2,6 @@
 
 use bson::spec::ElementType;
 use bson::{RawBsonRef, RawDocument};
-use hvdf_formats::{close_document, open_document, push_key};
 
 /// MongoDB stores nothing that is nested more deeply.
 const MAX_DEPTH: usize = 180;
@@ -57,7 +56,7 @@ pub(crate) fn is_well_formed(kind: ElementType, value: &[u8], depth: usize) -> b
     match kind {
         ElementType::String => {
             let text = value.get(LENGTH_BYTES..).and_then(|text| text.strip_suffix(&[0]));
-            text.is_some_and(|text| str::from_utf8(text).is_ok())
+            text.is_some_and(|text| text.is_ascii() || str::from_utf8(text).is_ok())
         }
         ElementType::EmbeddedDocument | ElementType::Array => {
             elements_of(value).is_some_and(|elements| are_well_formed(elements, depth + 1))
@@ -84,10 +83,10 @@ pub(crate) fn are_well_formed(mut elements: &[u8], depth: usize) -> bool {
 /// Appends a holder: a document that has only this value, under the empty key. The `bson` crate reads no bare value.
 #[inline]
 pub(crate) fn push_holder(out: &mut Vec<u8>, kind: ElementType, value: &[u8]) {
-    let start = open_document(out);
-    push_key(out, kind as u8, b"");
+    let [a, b, c, d] = (value.len() as u32 + 7).to_le_bytes();
+    out.extend_from_slice(&[a, b, c, d, kind as u8, 0]);
     out.extend_from_slice(value);
-    close_document(out, start);
+    out.push(0);
 }
 
 pub(crate) fn value_in_holder(holder: &[u8]) -> Option<RawBsonRef<'_>> {

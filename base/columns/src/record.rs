@@ -3,12 +3,12 @@
 
 use bson::{RawDocument, rawdoc};
 
-use crate::{Block, Codec, Damage, Encoder, Row, Table};
+use crate::{Block, Codec, Damage, Encoder, Table};
 
 /// The samples in a record's blocks have at most this many bytes as BSON.
 pub const MAX_RECORD_BLOCK_BYTES: usize = 2 << 20;
 /// Fewer samples travel as they are, since a block costs as much time as a few dozen.
-pub const MIN_BLOCK_SAMPLES: usize = 16;
+const MIN_BLOCK_SAMPLES: usize = 16;
 const SAMPLE_START: &[u8] = b"\x07_id\0";
 
 /// One document of a record.
@@ -26,17 +26,23 @@ pub struct Size {
     pub bytes: usize,
 }
 
-/// Makes the values of records from the rows of one table.
-pub struct RecordWriter<'a>(Encoder<'a>);
+/// Makes blocks for records, one after another. It is quickest where their samples are alike.
+#[derive(Default)]
+pub struct BlockMaker(Table);
 
-impl<'a> RecordWriter<'a> {
-    pub fn new(table: &'a Table) -> Self {
-        Self(Encoder::new(table, Codec::Fast))
-    }
-
-    /// The rows as one block. `None` where their samples, end to end, make the better value.
-    pub fn block_of(&mut self, rows: &[Row]) -> Option<Vec<u8>> {
-        let block = (rows.len() >= MIN_BLOCK_SAMPLES).then(|| self.0.encode(rows))?;
+impl BlockMaker {
+    /// The samples as one block. `None` where they make the better value as they are, end to end.
+    pub fn block_of<'a>(&mut self, samples: impl ExactSizeIterator<Item = &'a [u8]>) -> Option<Vec<u8>> {
+        if samples.len() < MIN_BLOCK_SAMPLES {
+            return None;
+        }
+        let table = &mut self.0;
+        table.clear();
+        table.rows.reserve(samples.len());
+        for sample in samples {
+            table.add_sample(sample).ok()?;
+        }
+        let block = Encoder::new(table, Codec::Fast).encode(&table.rows);
         let value = block.to_document(&rawdoc! {}).into_bytes();
         (value.len() < block.bytes && block.bytes <= MAX_RECORD_BLOCK_BYTES).then_some(value)
     }

@@ -22,6 +22,11 @@ pub struct Values {
 }
 
 impl Values {
+    /// With room for holders of this many bytes.
+    pub(crate) fn with_capacity(bytes: usize) -> Self {
+        Self { holders: Vec::with_capacity(bytes), ends: Vec::new() }
+    }
+
     pub fn len(&self) -> usize {
         self.ends.len()
     }
@@ -112,9 +117,19 @@ impl Dictionary {
         known.or_else(|| is_well_formed(kind, value, depth).then(|| self.insert(hash, kind, value)))
     }
 
+    pub(crate) fn clear(&mut self) {
+        self.values.holders.clear();
+        self.values.ends.clear();
+        self.indexes.clear();
+    }
+
     #[inline]
     fn find(&self, hash: u64, kind: ElementType, value: &[u8]) -> Option<u32> {
-        self.indexes.find(hash, |index| self.values.bytes_of(*index as usize) == (kind, value)).copied()
+        let is_equal = |index: &u32| {
+            let holder = self.values.holder(*index as usize);
+            holder[LENGTH_BYTES] == kind as u8 && holder[HEAD_BYTES..holder.len() - 1] == *value
+        };
+        self.indexes.find(hash, is_equal).copied()
     }
 
     fn insert(&mut self, hash: u64, kind: ElementType, value: &[u8]) -> u32 {

@@ -3,7 +3,7 @@
 use bson::oid::ObjectId;
 use bson::spec::BinarySubtype;
 use bson::{Binary, Bson, Document, RawBson, RawDocument, RawDocumentBuf, doc, rawdoc};
-use hvdf_columns::record::{MAX_RECORD_BLOCK_BYTES, RecordWriter, Size, size_of_record};
+use hvdf_columns::record::{BlockMaker, MAX_RECORD_BLOCK_BYTES, Size, size_of_record};
 use hvdf_columns::{Block, Codec, Damage, Encoder, Row, Table};
 use proptest::prelude::*;
 
@@ -49,8 +49,10 @@ fn read_record(value: &[u8]) -> Result<Vec<Vec<u8>>, Damage> {
 
 /// The samples as a block if that pays, and else end to end.
 fn record_of(samples: &[Vec<u8>]) -> Vec<u8> {
-    let table = table_of(samples);
-    RecordWriter::new(&table).block_of(&table.rows).unwrap_or_else(|| samples.concat())
+    // What an earlier block has left in the maker must make no difference.
+    let mut maker = BlockMaker::default();
+    maker.block_of(samples.iter().rev().map(Vec::as_slice));
+    maker.block_of(samples.iter().map(Vec::as_slice)).unwrap_or_else(|| samples.concat())
 }
 
 fn all_rows(block: &Block) -> Vec<u32> {

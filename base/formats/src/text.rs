@@ -133,13 +133,13 @@ pub(crate) fn next_line(window: &[u8], at: usize, is_last: bool) -> Option<usize
     }
 }
 
-/// The number that these bytes start with, and how many digits it has: from one to seven. No branch depends on that.
+/// The number that these bytes start with, and how many digits it has: from one to eight. No branch depends on that.
 #[inline(always)]
-pub(crate) fn short_digits(bytes: &[u8; 8]) -> Option<(i32, usize)> {
+pub(crate) fn leading_digits(bytes: &[u8; 8]) -> Option<(i32, usize)> {
     let digits = u64::from_le_bytes(*bytes) ^ (ONES * u64::from(b'0'));
     // A digit is now below 10, and adding 118 sets the high bit of all else. Carries only pass such a byte.
     let count = ((digits.wrapping_add(ONES * 118) | digits) & HIGH_BITS).trailing_zeros() as usize / 8;
-    if !(1..8).contains(&count) {
+    if count == 0 {
         return None;
     }
     // Neighbours are joined into pairs, those into fours, and those into the number.

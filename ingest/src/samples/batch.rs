@@ -8,7 +8,7 @@ use bson::RawBsonRef;
 use bytes::Bytes;
 use hvdf_common::channel::Channel;
 use hvdf_common::{Position, Refusal, Sample, catch_panic};
-use hvdf_formats::{Parsed, json};
+use hvdf_formats::{Parsed, Timestamp, json};
 use hvdf_runtime::settings::Limits;
 use hvdf_runtime::{ApiError, ErrorKind};
 
@@ -41,6 +41,7 @@ pub(super) struct Entry {
     /// An index into [`Batch::channels`].
     pub(super) channel: u32,
     pub(super) source_hash: u32,
+    pub(super) ts: Timestamp,
 }
 
 /// Whether ingest tries any of the channel's interceptors. A chain with a step missing could refuse good samples.
@@ -68,6 +69,7 @@ impl Batch {
                 index: sample.index,
                 channel: sample.measurement.unwrap_or(0),
                 source_hash,
+                ts: Sample::ts_in(bytes).expect("the parser lays samples out"),
             }
         });
         let entries = entries.collect();
@@ -127,7 +129,7 @@ impl Batch {
     }
 
     fn check_slices(&self, limit: usize) -> Result<(), ApiError> {
-        if self.entries.len() <= limit {
+        if self.entries.len() <= limit || self.has_one_slice() {
             return Ok(());
         }
         let (mut slices, mut last) = (HashSet::new(), None);
@@ -143,6 +145,15 @@ impl Batch {
             }
         }
         Ok(())
+    }
+
+    /// Slices rise with time, so the oldest sample and the newest tell.
+    fn has_one_slice(&self) -> bool {
+        let times = || self.entries.iter().map(|entry| entry.ts);
+        match (&self.channels[..], times().min(), times().max()) {
+            ([channel], Some(oldest), Some(newest)) => channel.slice_of(oldest) == channel.slice_of(newest),
+            _ => false,
+        }
     }
 
     /// Refuses the samples that can have no id, and keeps the answer if it is wanted.

@@ -3,7 +3,6 @@
 //! Everything that can refuse the request comes before the first record is handed to Kafka.
 
 mod batch;
-mod columns;
 mod deadlines;
 mod identity;
 mod letters;

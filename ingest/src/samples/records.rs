@@ -4,12 +4,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hvdf_columns::record::RecordWriter;
+use hvdf_columns::record::BlockMaker;
 use hvdf_common::channel::TopicFormat;
 use hvdf_common::record::{COLUMNS_FORMAT, Encoding, Headers, SAMPLES_FORMAT};
 
 use super::batch::{Batch, Entry};
-use super::columns::BatchColumns;
 use crate::producer::{Content, Kind, RECORD_BYTES};
 use crate::publish::{Outgoing, Placed};
 use crate::topics::Topic;
@@ -45,16 +44,14 @@ pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Ve
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
     let (mut records, mut contents) = (Vec::new(), Vec::new());
     let is_awaited = waits && writing(batch.entries.len()) == Writing::AtOnce;
-    let is_columns = |channel: u32| topics[channel as usize].channel.topic_format() == TopicFormat::Columns;
-    let columns = BatchColumns::of(batch, is_columns);
-    let mut blocks = RecordWriter::new(&columns.table);
+    let mut blocks = BlockMaker::default();
     for of_partition in routes.chunk_by(|a, b| a.0 == b.0) {
         let (channel, partition) = of_partition[0].0;
         let topic = &topics[channel as usize];
         for (number, run) in runs(of_partition, &batch.entries).enumerate() {
             let entries = || run.iter().map(|(_, entry)| *entry as usize);
-            let (value, format, shared) = if is_columns(channel) {
-                let block = columns.rows_of(entries()).and_then(|rows| blocks.block_of(&rows));
+            let (value, format, shared) = if topic.channel.topic_format() == TopicFormat::Columns {
+                let block = blocks.block_of(entries().map(|entry| &batch.bytes[batch.entries[entry].range.clone()]));
                 let sample_bytes = entries().map(|entry| batch.entries[entry].range.len()).sum();
                 (block.map_or_else(|| value(batch, run), Bytes::from), COLUMNS_FORMAT, Kind::Columns { sample_bytes })
             } else {
@@ -87,7 +84,7 @@ fn routes(entries: &[Entry], partitions_of: impl Fn(u32) -> u32) -> Vec<Route> {
     let route =
         |(entry, index): (&Entry, u32)| ((entry.channel, entry.source_hash % partitions_of(entry.channel)), index);
     let mut routes: Vec<Route> = entries.iter().zip(0..).map(route).collect();
-    routes.sort_by_key(|(partition, _)| *partition);
+    routes.sort_by_key(|((channel, partition), _)| u64::from(*channel) << 32 | u64::from(*partition));
     routes
 }
 
@@ -126,6 +123,7 @@ mod tests {
             index: 0,
             channel: 0,
             source_hash: *source_hash,
+            ts: hvdf_common::Timestamp::MIN,
         };
         let entries: Vec<_> = samples.iter().map(entry).collect();
         let routes = routes(&entries, |_| 2);

@@ -32,8 +32,8 @@ pub(crate) struct PageProgress {
 enum Skipped {
     /// The sample that follows them.
     To(SortKey),
-    /// It has only this many.
-    All(u64),
+    /// It has too few: this many, if they were counted.
+    All(Option<u64>),
 }
 
 /// The end of the first page of `whole`. `rest` is what follows the samples that have been read.
@@ -53,13 +53,18 @@ pub(crate) async fn page_end(
         return Ok(PageEnd::At(far_end));
     }
     let mut left = progress.limit.saturating_sub(progress.read);
-    for slice_window in rest.slice_windows(order) {
+    let mut slice_windows = rest.slice_windows(order).into_iter().peekable();
+    while let Some(slice_window) = slice_windows.next() {
         let selection = rest.in_slice(slice_window, deadline.max_time());
         let slice_size = sizes.get(&slice_window.slice).copied().unwrap_or(0);
-        match deadline.run(skip(rest.storage.clone(), selection, order, left, slice_size)).await? {
+        let storage = rest.storage.clone();
+        let count = match deadline.run(skip(storage.clone(), selection.clone(), order, left, slice_size)).await? {
             Skipped::To(key) => return Ok(PageEnd::Before(key)),
-            Skipped::All(count) => left = left.saturating_sub(count),
-        }
+            Skipped::All(Some(count)) => count,
+            Skipped::All(None) if slice_windows.peek().is_none() => break,
+            Skipped::All(None) => deadline.run(async move { storage.count(&selection).await }).await?,
+        };
+        left = left.saturating_sub(count);
     }
     Ok(PageEnd::At(far_end))
 }
@@ -90,11 +95,11 @@ async fn skip(
     if slice_size <= samples {
         let count = storage.count(&selection).await?;
         if count <= samples {
-            return Ok(Skipped::All(count));
+            return Ok(Skipped::All(Some(count)));
         }
     }
     Ok(match storage.key_after_skipping(&selection, order, samples).await? {
         Some(key) => Skipped::To(key),
-        None => Skipped::All(storage.count(&selection).await?),
+        None => Skipped::All(None),
     })
 }

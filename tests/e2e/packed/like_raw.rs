@@ -2,7 +2,8 @@
 
 use std::sync::Mutex;
 
-use bson::Document;
+use bson::{Document, rawdoc};
+use hvdf_columns::{Codec, Encoder, Table};
 use rand::Rng;
 
 use super::odd_samples::{Generator, SPAN_MS};
@@ -20,13 +21,17 @@ struct Pair<'a> {
 }
 
 impl Pair<'_> {
-    /// Publishes as ingest does, which gives a sample the same id in both channels.
+    /// Publishes as ingest does, which gives a sample the same id in both channels. Most go to `packed` as columns.
     fn publish(&self, samples: &[Document], samples_a_record: usize) {
         let producer = self.bed.producer();
         for channel in CHANNELS {
-            for chunk in samples.chunks(samples_a_record) {
-                let value: Vec<u8> = chunk.iter().flat_map(|sample| sample.to_vec().unwrap()).collect();
-                let record = Record { headers: &[("hvdf-format", "samples/1")], ..Record::of(&value) };
+            for (number, chunk) in samples.chunks(samples_a_record).enumerate() {
+                let (format, value) = if channel == "packed" && number % 8 != 7 {
+                    ("columns/1", block_of(chunk))
+                } else {
+                    ("samples/1", chunk.iter().flat_map(|sample| sample.to_vec().unwrap()).collect())
+                };
+                let record = Record { headers: &[("hvdf-format", format)], ..Record::of(&value) };
                 producer.enqueue(&self.bed.topic(channel), record);
             }
         }
@@ -68,6 +73,7 @@ impl Pair<'_> {
             "data?source=a&limit=40",
             "data?source=[7,null]&format=ndjson&from=0&to=9000",
             "data?format=csv&from=-500&to=500&proj={\"data.n\":1,\"source\":1}",
+            "data?limit=9000&order=asc&query={\"data.n\":{\"$gte\":0}}",
             "latest",
             "latest?to=-1000",
             "latest?source=b",
@@ -101,6 +107,12 @@ impl Pair<'_> {
             assert_eq!(raw[key], packed[key], "{key}");
         }
     }
+}
+
+fn block_of(samples: &[Document]) -> Vec<u8> {
+    let mut table = Table::default();
+    samples.iter().for_each(|sample| table.add_sample(&sample.to_vec().unwrap()).unwrap());
+    Encoder::new(&table, Codec::Fast).encode(&table.rows).to_document(&rawdoc! {}).into_bytes()
 }
 
 /// `PACKED_SEED` picks other samples and filters.

@@ -4,13 +4,13 @@ mod contract;
 mod crashes;
 mod like_raw;
 mod odd_samples;
-mod version_1;
+mod versions;
 
 use bson::Document;
 
 use crate::harness::*;
 
-fn packed_config() -> Value {
+pub(crate) fn packed_config() -> Value {
     json!({"storage": {"type": "packed"}})
 }
 

@@ -146,7 +146,7 @@ fn check_indexes(cells: &[i64], bound: usize) -> Result<(), Damage> {
 
 /// A dictionary has at least one value, which has no bytes if its type is null or the like.
 fn read_dictionary(column: &Column, mut bytes: &[u8], max_values: usize) -> Option<Values> {
-    let mut values = Values::default();
+    let mut values = Values::with_capacity(2 * bytes.len());
     while values.is_empty() || !bytes.is_empty() {
         let (value, rest) = split_value(column.kind, bytes)?;
         if values.len() > max_values || !is_well_formed(column.kind, value, 0) {

@@ -156,7 +156,8 @@ impl Block {
 }
 
 fn read_sources(array: &RawArray, max_sources: usize) -> Option<Values> {
-    let mut sources = Values::default();
+    // An item of the array is about as long as its holder.
+    let mut sources = Values::with_capacity(array.as_bytes().len() / 4 * 5);
     let mut elements = elements_of(array.as_bytes())?;
     while !elements.is_empty() {
         let (source, rest) = split_element(elements)?;

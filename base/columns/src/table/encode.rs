@@ -5,7 +5,7 @@ use bson::spec::{BinarySubtype, ElementType};
 use bson::{RawArrayBuf, RawBinaryRef, RawDocument, RawDocumentBuf, rawdoc};
 use hvdf_formats::{close_document, open_document, push_key};
 
-use super::{Row, Table};
+use super::{Row, TILE_ROWS, Table};
 use crate::VERSION;
 use crate::block::checksum;
 use crate::column::{ColumnIndex, Content, WHOLE_TYPE};
@@ -144,7 +144,7 @@ impl<'a> Encoder<'a> {
         let mut cells = std::mem::take(&mut self.cells);
         cells.resize_with(self.columns.old_of_new.len(), Vec::new);
         cells.iter_mut().for_each(Vec::clear);
-        for alike in rows.chunk_by(|one, next| one.shape == next.shape) {
+        for alike in rows.chunks(TILE_ROWS).flat_map(|tile| tile.chunk_by(|one, next| one.shape == next.shape)) {
             let with_cells = table.columns_of(alike[0].shape).filter(|(_, column)| column.has_cells());
             for (place, (index, _)) in with_cells.enumerate() {
                 let of_rows = alike.iter().map(|row| table.cells[row.first_cell as usize + place]);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bson::spec::ElementType;
 
 use super::shape::ShapeSource;
-use super::{Row, Table};
+use super::{Row, TILE_ROWS, Table};
 use crate::column::{Column, ColumnIndex};
 use crate::stream::Wanted;
 use crate::values::Dictionary;
@@ -41,7 +41,7 @@ impl Table {
 
         let mut unread: Vec<&[i64]> = columns.iter().map(Vec::as_slice).collect();
         let mut next_row = first_row;
-        for alike in selection.shapes.chunk_by(|one, next| one == next) {
+        for alike in selection.shapes.chunks(TILE_ROWS).flat_map(|tile| tile.chunk_by(|one, next| one == next)) {
             let shape = alike[0] as usize;
             let rows = next_row..next_row + alike.len();
             next_row = rows.end;

@@ -17,6 +17,9 @@ use crate::Values;
 use crate::column::{Column, ColumnIndex};
 use crate::values::Dictionary;
 
+/// Cells move between rows and columns for this many rows at a time, which stay in the processor's cache meanwhile.
+const TILE_ROWS: usize = 128;
+
 type Columns = IndexSet<Column, RandomState>;
 
 #[derive(Debug, Default)]
@@ -50,6 +53,14 @@ impl Table {
     pub fn with_capacity(rows: usize, weight: usize) -> Self {
         let cells = weight.saturating_sub(rows * size_of::<Row>()) / size_of::<i64>();
         Self { rows: Vec::with_capacity(rows), cells: Vec::with_capacity(cells), ..Self::default() }
+    }
+
+    /// Removes the rows, and keeps the memory and the shapes for the next.
+    pub(crate) fn clear(&mut self) {
+        self.rows.clear();
+        self.cells.clear();
+        self.sources.clear();
+        self.values.clear();
     }
 
     pub fn sources(&self) -> &Values {

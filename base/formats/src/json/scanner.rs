@@ -4,7 +4,7 @@
 
 use crate::element;
 use crate::fault::{Excerpt, Problem, Step};
-use crate::text::{HIGH_BITS, NOT_UTF8, ONES, short_digits};
+use crate::text::{HIGH_BITS, NOT_UTF8, ONES, leading_digits};
 
 /// The powers of ten that a double holds exactly, as far as 15 digits need them.
 const POWERS_OF_TEN: [f64; 16] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
@@ -222,8 +222,8 @@ impl<'a> Scanner<'a> {
     #[inline(always)]
     pub(crate) fn short_integer(&mut self) -> Option<i32> {
         let bytes = self.rest().first_chunk()?;
-        let (integer, count) = short_digits(bytes)?;
-        if matches!(bytes[count], b'.' | b'e' | b'E') || (bytes[0] == b'0' && count > 1) {
+        let (integer, count) = leading_digits(bytes)?;
+        if matches!(bytes.get(count)?, b'.' | b'e' | b'E') || (bytes[0] == b'0' && count > 1) {
             return None;
         }
         self.at += count;

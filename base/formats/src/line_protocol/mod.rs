@@ -27,6 +27,7 @@ const POINTS_WORTH_A_SHAPE: usize = 8;
 /// Bounds the memory of the shapes.
 const MAX_SHAPED_MEASUREMENTS: usize = 256;
 const MAX_SHAPED_LINE_BYTES: usize = 4096;
+const USUAL_MIN_LINE_BYTES: usize = 32;
 
 /// What is known of a measurement.
 #[derive(Default)]
@@ -40,6 +41,12 @@ struct Learned {
 pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
     let mut measurements: HashMap<Cow<[u8]>, u32> = HashMap::new();
     let mut point = Point::default();
+    // A point's tags are written twice, and growing these would copy all that they hold.
+    reading.parsed.bytes.reserve(window.len() / 4 * 7);
+    reading
+        .parsed
+        .samples
+        .reserve(memchr::memchr_iter(b'\n', window).count().min(window.len() / USUAL_MIN_LINE_BYTES) + 1);
     let mut at = 0;
     // One for each of the first measurements, and the measurement of the point before.
     let (mut learned, mut latest) = (Vec::<Learned>::new(), 0);

@@ -7,11 +7,12 @@ use std::borrow::Cow;
 
 use super::sample::{push_field, timestamp};
 use super::split::{Line, Pair, Point};
-use crate::Timestamp;
 use crate::element::{self, tag};
 use crate::literal::Literal;
 use crate::reading::Reading;
-use crate::text::short_digits;
+use crate::text::leading_digits;
+use crate::time::timestamp::Precision;
+use crate::{ReadOptions, Timestamp};
 
 /// A point with more tags is left to the full reader.
 const MAX_TAGS: usize = 32;
@@ -108,8 +109,8 @@ impl Shape {
 
         let mut ts = None;
         if let Some(time) = rest.strip_prefix(b" ") {
-            let (digits, after) = time.split_at(memchr::memchr2(b'\n', b'\r', time)?);
-            (ts, *rest) = (Some(timestamp(digits, reading.options).ok()?), after);
+            *rest = time;
+            ts = Some(take_timestamp(rest, reading.options)?);
         }
         *rest = rest.strip_prefix(b"\n").or_else(|| rest.strip_prefix(b"\r\n"))?;
         Some(ts)
@@ -158,9 +159,25 @@ fn is_utf8(text: &[u8]) -> bool {
 /// Takes a value such as `58i`.
 #[inline]
 fn take_short_integer(rest: &mut &[u8]) -> Option<i32> {
-    let (integer, digits) = short_digits(rest.first_chunk()?)?;
+    let (integer, digits) = leading_digits(rest.first_chunk()?)?;
     *rest = rest[digits..].strip_prefix(b"i")?;
     Some(integer)
+}
+
+#[inline]
+fn take_timestamp(rest: &mut &[u8], options: &ReadOptions) -> Option<Timestamp> {
+    let mut count = 0_i64;
+    let mut digits = 0;
+    while let Some((more, more_digits)) = rest[digits..].first_chunk().and_then(leading_digits) {
+        count = count.checked_mul(10_i64.pow(more_digits as u32))?.checked_add(more.into())?;
+        digits += more_digits;
+    }
+    // Near the window's end, the last digits are not reached.
+    if digits > 0 && matches!(rest.get(digits), Some(b'\n' | b'\r')) && !options.guess_precision {
+        *rest = &rest[digits..];
+        return Timestamp::from_count(count, options.time.precision.unwrap_or(Precision::Nanos)).ok();
+    }
+    timestamp(rest.split_off(..memchr::memchr2(b'\n', b'\r', rest)?)?, options).ok()
 }
 
 fn take_field_value<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {

@@ -89,6 +89,19 @@ impl Documents {
         Ok(Self { bytes: Bytes::from_owner(ReplyArray(reply)), spans: Arc::new(spans) })
     }
 
+    /// Documents that lie end to end, which are not copied.
+    pub fn from_concatenated(bytes: Vec<u8>) -> Result<Self, ReadError> {
+        let mut spans: Vec<Range<usize>> = Vec::new();
+        let mut start = 0;
+        while let Some(length) = bytes[start..].first_chunk() {
+            let end = bytes.len().min(start + u32::from_le_bytes(*length) as usize);
+            RawDocument::from_bytes(&bytes[start..end])?;
+            spans.push(start..end);
+            start = end;
+        }
+        Ok(Self { bytes: bytes.into(), spans: Arc::new(spans) })
+    }
+
     pub fn len(&self) -> usize {
         self.spans.len()
     }

@@ -25,6 +25,7 @@ impl Window {
         self.last < self.first
     }
 
+    #[inline]
     pub fn contains(self, ts: i64) -> bool {
         (self.first..=self.last).contains(&ts)
     }

@@ -33,6 +33,8 @@ pub(super) struct Aggregate {
     views: Views,
     wanted: Arc<AggregateRequest>,
     grid: IntervalGrid,
+    /// How many intervals the next step takes, once the summaries of an earlier one have filled its memory.
+    step_intervals: Option<i64>,
 }
 
 /// The samples of one interval, and of one source where the request is by source.
@@ -60,7 +62,7 @@ struct Step<'a> {
 
 impl Aggregate {
     pub(super) fn new(request: Request, wanted: Arc<AggregateRequest>, grid: IntervalGrid) -> Self {
-        Self { views: Views::new(&request), request, wanted, grid }
+        Self { views: Views::new(&request), request, wanted, grid, step_intervals: None }
     }
 
     /// Answers the summaries, and the last millisecond that they cover.
@@ -75,6 +77,10 @@ impl Aggregate {
             bytes: 0,
         };
         step.request.window.last = step_end(&segments, self.request.window);
+        if let (Some(intervals), Some(oldest)) = (self.step_intervals, segments.first()) {
+            let first = self.grid.number_of(self.request.window.first.max(oldest.window().first));
+            step.request.window = step.request.window.within(i64::MIN, step.window_of(first + intervals - 1).last);
+        }
         let mut blocks = SegmentBlocks::of(&segments);
         while let Some(mut rows) = blocks.next(&step.request, view).await? {
             rows.decide(&step.request).await?;
@@ -96,6 +102,7 @@ impl Batches<Vec<IntervalSummary>> for Aggregate {
             match self.step(&view).await {
                 Ok((summaries, last)) => {
                     self.request.window.first = last + 1;
+                    self.step_intervals = intervals_that_fit(&summaries);
                     return Ok(Some(summaries));
                 }
                 Err(error) => self.views.recover(&self.request, error).await?,
@@ -107,6 +114,13 @@ impl Batches<Vec<IntervalSummary>> for Aggregate {
     fn is_finished(&self) -> bool {
         self.request.window.is_empty()
     }
+}
+
+/// How many intervals like those of these summaries fill a step. `None` where they are far from it.
+fn intervals_that_fit(summaries: &[IntervalSummary]) -> Option<i64> {
+    let bytes: usize = summaries.iter().map(IntervalSummary::size_bytes).sum();
+    let intervals = summaries.last()?.number - summaries.first()?.number + 1;
+    (bytes > STEP_BYTES / 4).then(|| ((intervals as f64 * (STEP_BYTES / 4 * 3) as f64 / bytes as f64) as i64).max(1))
 }
 
 /// A step ends before the first segment that starts once it has enough samples.

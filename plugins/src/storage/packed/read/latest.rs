@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use hvdf_common::plugin::read::{Batches, Order, ReadError, SampleBatch};
 
 use super::blocks::SegmentBlocks;
-use super::materialize::{Pick, PickedBlocks, to_batch};
+use super::materialize::{Pick, PickedBlocks, to_batch, to_documents};
 use super::request::Request;
 use super::view::{View, Views};
 use crate::storage::packed::documents::DirectoryEntry;
@@ -50,7 +50,7 @@ impl Latest {
         };
         let rest = &found.picks[found.given..];
         let picks = &rest[..found.blocks.step_length(rest)];
-        let samples = found.blocks.samples(&self.request, &found.view, picks).await?;
+        let table = found.blocks.table(&self.request, &found.view, picks).await?;
         let keys: Vec<SampleKey> = picks.iter().map(|pick| pick.key).collect();
         // If the read has to start again, it does so from here. Query passes over the older samples that this brings.
         if let Some(last) = keys.last() {
@@ -58,7 +58,7 @@ impl Latest {
         }
         found.given += keys.len();
         self.found = Some(found);
-        Ok(to_batch(samples, keys))
+        Ok(to_batch(to_documents(&table, &table.rows)?, keys))
     }
 
     async fn find(&self, view: Arc<View>) -> Result<Found, Error> {

@@ -1,7 +1,5 @@
 //! Turns the rows that a read has picked from many blocks into samples.
 
-use std::collections::BTreeMap;
-
 use bson::RawDocumentBuf;
 use hvdf_columns::{Row, Table};
 use hvdf_common::plugin::read::{Documents, ReadError, SampleBatch};
@@ -12,8 +10,8 @@ use crate::storage::packed::error::Error;
 use crate::storage::packed::fetch::{BLOCKS_A_FETCH, StoredBlock};
 use crate::storage::packed::key::SampleKey;
 
-/// The size of the samples that one step of a read rebuilds, as BSON.
-pub(super) const STEP_BYTES: usize = 4 << 20;
+/// The size of the samples that one step of a read decodes, as BSON. As rows they mostly take half of that.
+const STEP_BYTES: usize = 8 << 20;
 
 /// A row that a read wants.
 #[derive(Debug, Clone, Copy)]
@@ -52,22 +50,18 @@ impl PickedBlocks {
         picks.len()
     }
 
-    /// The samples of these picks, in their order.
-    pub(super) async fn samples(
-        &self,
-        request: &Request,
-        view: &View,
-        picks: &[Pick],
-    ) -> Result<Vec<RawDocumentBuf>, Error> {
+    /// A table whose rows are the samples of these picks, in their order.
+    pub(super) async fn table(&self, request: &Request, view: &View, picks: &[Pick]) -> Result<Table, Error> {
         // For each block, its picked rows, each with its place among the picks.
-        let mut by_block: BTreeMap<u32, Vec<(u32, usize)>> = BTreeMap::new();
-        for (place, pick) in picks.iter().enumerate() {
-            by_block.entry(pick.block).or_default().push((pick.row, place));
+        let mut by_block: Vec<(&String, Vec<(u32, u32)>)> =
+            self.0.iter().map(|block| (&block.id, Vec::new())).collect();
+        for (pick, place) in picks.iter().zip(0..) {
+            by_block[pick.block as usize].1.push((pick.row, place));
         }
-        let mut by_block: Vec<_> =
-            by_block.into_iter().map(|(block, rows)| (&self.0[block as usize].id, rows)).collect();
+        by_block.retain(|(_, rows)| !rows.is_empty());
 
-        let mut table = Table::default();
+        let bytes: usize = picks.iter().map(|pick| self.0[pick.block as usize].mean_sample_bytes).sum();
+        let mut table = Table::with_capacity(picks.len(), bytes / 2);
         let mut table_rows = vec![0; picks.len()];
         for chunk in by_block.chunks_mut(BLOCKS_A_FETCH) {
             let in_runs = chunk.iter().map(|(id, _)| (*id).clone()).filter(|id| view.fresh_block(id).is_none());
@@ -76,14 +70,14 @@ impl PickedBlocks {
                 let block = view.fresh_block(id).or_else(|| fetched.next()).expect("each block is fresh or fetched");
                 rows.sort_unstable();
                 for (index, (_, place)) in rows.iter().enumerate() {
-                    table_rows[*place] = table.rows.len() + index;
+                    table_rows[*place as usize] = table.rows.len() + index;
                 }
                 let wanted: Vec<u32> = rows.iter().map(|(row, _)| *row).collect();
                 block.decode(|block| table.add_rows(block, &wanted))?;
             }
         }
-        let rows: Vec<Row> = table_rows.into_iter().map(|index| table.rows[index]).collect();
-        Ok(to_samples(&table, &rows)?)
+        table.rows = table_rows.into_iter().map(|index| table.rows[index]).collect();
+        Ok(table)
     }
 }
 
@@ -97,7 +91,14 @@ pub(super) fn to_samples(table: &Table, rows: &[Row]) -> Result<Vec<RawDocumentB
     Ok(samples)
 }
 
+/// The same in one buffer.
+pub(super) fn to_documents(table: &Table, rows: &[Row]) -> Result<Documents, ReadError> {
+    let mut bytes = Vec::with_capacity(rows.iter().map(|row| row.bytes as usize).sum());
+    rows.iter().for_each(|row| table.write_sample(row, &mut bytes));
+    Documents::from_concatenated(bytes)
+}
+
 /// `keys` has one for each sample.
-pub(super) fn to_batch(samples: impl IntoIterator<Item = RawDocumentBuf>, keys: Vec<SampleKey>) -> SampleBatch {
-    SampleBatch::new(Documents::from_iter(samples), move |index| Ok(keys[index].to_sort_key()))
+pub(super) fn to_batch(samples: Documents, keys: Vec<SampleKey>) -> SampleBatch {
+    SampleBatch::new(samples, move |index| Ok(keys[index].to_sort_key()))
 }

@@ -78,7 +78,8 @@ impl StorageReader for Reader {
 
 /// Counts the selected samples, but may stop once it has found `enough`.
 async fn count_up_to(selection: &SliceSelection, enough: u64) -> Result<u64, ReadError> {
-    let request = Request::of(selection).await?;
+    let mut request = Request::of(selection).await?;
+    request.only_counts = true;
     let mut views = Views::new(&request);
     loop {
         match count_in_view(&request, &*views.current(&request).await?, enough).await {

@@ -26,6 +26,8 @@ pub(super) struct Request {
     pub(super) upper: Bound<SampleKey>,
     sources: Option<Arc<Sources>>,
     pub(super) filter: Option<Filter>,
+    /// The read only counts its rows.
+    pub(super) only_counts: bool,
 }
 
 #[derive(Default)]
@@ -62,6 +64,7 @@ impl Request {
             upper: SampleKey::of_bound(&selection.upper)?,
             sources: selection.sources.as_deref().map(Sources::of).transpose()?.map(Into::into),
             filter,
+            only_counts: false,
         })
     }
 
@@ -73,6 +76,7 @@ impl Request {
             upper: Bound::Unbounded,
             sources: Some(Sources::of(std::slice::from_ref(source))?.into()),
             filter: None,
+            only_counts: false,
         })
     }
 
@@ -104,8 +108,12 @@ impl Request {
 
     /// Whether every sample of this window is selected.
     pub(super) fn takes_all_of(&self, window: Window) -> bool {
-        let is_inside = self.window.within(window.first, window.last) == window && !self.has_bound_in(window);
-        is_inside && self.sources.is_none() && self.filter.is_none()
+        self.filter.is_none() && self.takes_all_matches_of(window)
+    }
+
+    /// The same for every sample that matches the filter.
+    pub(super) fn takes_all_matches_of(&self, window: Window) -> bool {
+        self.window.within(window.first, window.last) == window && !self.has_bound_in(window) && self.sources.is_none()
     }
 
     pub(super) fn may_select_from(&self, entry: &DirectoryEntry) -> bool {

@@ -19,7 +19,7 @@ pub(super) struct BlockRows {
     pub(super) selected: Vec<u32>,
     /// The columns could not apply the filter, so MongoDB has yet to.
     pub(super) is_undecided: bool,
-    /// These two have an item for every row of the block, unless none is selected.
+    /// These two have an item for every row of the block, unless none is selected or the read only counts.
     pub(super) times: Vec<i64>,
     pub(super) source_indexes: Vec<u32>,
     /// The same, but few reads need them, so they are empty until then.
@@ -38,7 +38,8 @@ impl BlockRows {
         let (times, source_indexes, uniques) = Default::default();
         let mut rows = Self { block, selected, is_undecided: false, times, source_indexes, uniques };
         rows.apply_filter(request)?;
-        if !rows.selected.is_empty() {
+        let is_counted = request.only_counts && deleted.is_empty() && request.takes_all_matches_of(rows.block.window());
+        if !rows.selected.is_empty() && !is_counted {
             rows.apply_window_and_sources(request)?;
             rows.apply_bounds_and_deletes(request, deleted)?;
         }

@@ -3,26 +3,30 @@
 //! Each step looks at the keys of the blocks that could hold the next samples, keeps the best few, and rebuilds only
 //! those. So its memory is the same however many blocks overlap in time.
 
-use std::collections::VecDeque;
+use std::ops::Range;
 
 use async_trait::async_trait;
-use bson::{RawDocumentBuf, rawdoc};
+use bson::rawdoc;
+use hvdf_columns::Table;
 use hvdf_common::plugin::read::{Batches, Order, ReadError, SampleBatch, SampleRequest, SliceSelection, SortKey};
 
 use super::blocks::SegmentBlocks;
-use super::materialize::{Pick, PickedBlocks, to_batch};
+use super::materialize::{Pick, PickedBlocks, to_batch, to_documents, to_samples};
 use super::projection::Projector;
 use super::request::Request;
 use super::view::{View, Views};
 use crate::storage::packed::error::Error;
 use crate::storage::packed::key::SampleKey;
 
+/// A step decodes its blocks however few of their samples it takes, so large ones are the quicker.
 const MAX_STEP_SAMPLES: usize = 32_768;
+/// The first step is smaller, since query often stops after this many batches to look for the end of its page.
+const FIRST_STEP_BATCHES: usize = 5;
 /// Each step takes this many times the samples of the one before, since MongoDB's verdict may leave few of them.
 const STEP_GROWTH: usize = 8;
 
 pub(super) struct Scan {
-    /// What has not been read yet.
+    /// What lies past the step.
     request: Request,
     views: Views,
     order: Order,
@@ -30,68 +34,108 @@ pub(super) struct Scan {
     samples_left: u64,
     batch_samples: usize,
     step_samples: usize,
-    ready: VecDeque<(SampleKey, RawDocumentBuf)>,
-    is_at_end: bool,
+    step: Step,
+    /// How many of the step's samples have been given.
+    given: usize,
 }
 
-/// What one step has read.
+/// The samples that one step has read, in order.
+#[derive(Default)]
 struct Step {
-    samples: Vec<(SampleKey, RawDocumentBuf)>,
-    /// The key after which the next step starts. `None` where nothing is left.
-    resume_after: Option<SampleKey>,
+    keys: Vec<SampleKey>,
+    /// A row for each key. `None` where the keys are all that is needed.
+    table: Option<Table>,
+    /// MongoDB has yet to apply the filter.
+    is_undecided: bool,
+    /// Nothing lies past them.
+    is_last: bool,
 }
 
 impl Scan {
     pub(super) async fn start(selection: &SliceSelection, asked: &SampleRequest) -> Result<Self, ReadError> {
         let request = Request::of(selection).await?;
         let samples_left = asked.limit.unwrap_or(u64::MAX);
+        let batch_samples = asked.batch_samples.clamp(1, MAX_STEP_SAMPLES as u64) as usize;
         Ok(Self {
             views: Views::new(&request),
             request,
             order: asked.order,
             projector: Projector::of(&asked.projection, selection).await?,
             samples_left,
-            batch_samples: asked.batch_samples.max(1) as usize,
-            step_samples: samples_left.clamp(1, MAX_STEP_SAMPLES as u64) as usize,
-            ready: VecDeque::new(),
-            is_at_end: samples_left == 0,
+            batch_samples,
+            step_samples: samples_left.clamp(1, MAX_STEP_SAMPLES.min(FIRST_STEP_BATCHES * batch_samples) as u64)
+                as usize,
+            step: Step::default(),
+            given: 0,
         })
     }
 
     /// The key that has `skip` others before it. The time limit holds for all steps together.
     pub(super) async fn key_after_skipping(mut self, mut skip: u64) -> Result<Option<SortKey>, ReadError> {
-        while !self.is_at_end {
-            self.advance().await?;
-            match skip.checked_sub(self.ready.len() as u64) {
+        while !self.is_finished() {
+            let batch = self.batch().await?;
+            match skip.checked_sub(batch.samples().len() as u64) {
                 Some(left) => skip = left,
-                None => return Ok(Some(self.ready[skip as usize].0.to_sort_key())),
+                None => return batch.key(skip as usize).map(Some),
             }
-            self.ready.clear();
         }
         Ok(None)
     }
 
+    async fn batch(&mut self) -> Result<SampleBatch, ReadError> {
+        if self.given == self.step.keys.len() {
+            self.advance().await?;
+        }
+        let places = self.given..self.step.keys.len().min(self.given + self.batch_samples);
+        self.given = places.end;
+        let batch = self.batch_of(places).await?;
+        self.samples_left -= batch.samples().len() as u64;
+        Ok(batch)
+    }
+
+    /// Of these places in the step, those that match the filter and lie within the limit.
+    async fn batch_of(&self, places: Range<usize>) -> Result<SampleBatch, ReadError> {
+        let limit = usize::try_from(self.samples_left).unwrap_or(usize::MAX);
+        let mut keys = self.step.keys[places.clone()].to_vec();
+        let Some(table) = &self.step.table else {
+            keys.truncate(limit);
+            return Ok(to_batch(keys.iter().map(|key| rawdoc! { "_id": key.id.to_object_id() }).collect(), keys));
+        };
+        let mut rows = table.rows[places].to_vec();
+        if let Some(filter) = self.request.filter.as_ref().filter(|_| self.step.is_undecided) {
+            let matches = filter.server.matches(&to_samples(table, &rows)?, &filter.document).await?;
+            let judged = keys.into_iter().zip(rows).zip(matches);
+            (keys, rows) = judged.filter(|(_, matches)| *matches).map(|(sample, _)| sample).unzip();
+        }
+        keys.truncate(limit);
+        rows.truncate(limit);
+        let samples = match self.projector {
+            Projector::Whole => to_documents(table, &rows)?,
+            _ => self.projector.apply(to_samples(table, &rows)?).await?.into_iter().collect(),
+        };
+        Ok(to_batch(samples, keys))
+    }
+
     async fn advance(&mut self) -> Result<(), ReadError> {
-        let mut step = loop {
+        (self.step, self.given) = (Step::default(), 0);
+        self.step = loop {
             let view = self.views.current(&self.request).await?;
-            match self.step(&view).await {
+            match self.next_step(&view).await {
                 Ok(step) => break step,
                 Err(error) => self.views.recover(&self.request, error).await?,
             }
         };
-        step.samples.truncate(usize::try_from(self.samples_left).unwrap_or(usize::MAX));
-        self.samples_left -= step.samples.len() as u64;
-        let (keys, samples): (Vec<_>, Vec<_>) = step.samples.into_iter().unzip();
-        self.ready.extend(keys.into_iter().zip(self.projector.apply(samples).await?));
-        match step.resume_after {
-            Some(key) if self.samples_left > 0 => self.request.go_past(key, self.order),
-            _ => self.is_at_end = true,
+        if let Some(last) = self.step.keys.last() {
+            self.request.go_past(*last, self.order);
         }
-        self.step_samples = (self.step_samples * STEP_GROWTH).min(MAX_STEP_SAMPLES);
+        // A step that its bytes have cut short shows how many samples are worth picking.
+        let is_cut_short = self.step.keys.len() < self.step_samples;
+        let wanted = if is_cut_short { 2 * self.step.keys.len() } else { self.step_samples * STEP_GROWTH };
+        self.step_samples = wanted.clamp(1, MAX_STEP_SAMPLES);
         Ok(())
     }
 
-    async fn step(&self, view: &View) -> Result<Step, Error> {
+    async fn next_step(&self, view: &View) -> Result<Step, Error> {
         let mut best = Best::new(self.request.clone(), self.order, self.step_samples);
         let mut blocks = PickedBlocks::default();
         let mut is_undecided = false;
@@ -106,13 +150,9 @@ impl Scan {
                 }
                 let block = blocks.add(&rows.block);
                 is_undecided |= rows.is_undecided;
-                let keys = rows.keys()?;
-                best.picks.extend(keys.into_iter().zip(&rows.selected).map(|(key, row)| Pick {
-                    key,
-                    block,
-                    row: *row,
-                }));
-                if best.picks.len() >= 2 * self.step_samples {
+                let keyed = rows.keys()?.into_iter().zip(rows.selected);
+                best.picks.extend(keyed.map(|(key, row)| Pick { key, block, row }));
+                if best.picks.len() >= self.step_samples + self.step_samples / 2 {
                     best.trim();
                 }
             }
@@ -124,21 +164,10 @@ impl Scan {
         picks.sort_unstable_by(|one, other| in_order(self.order, one, other));
         let needs_samples = is_undecided || !matches!(self.projector, Projector::OnlyId);
         let length = if needs_samples { blocks.step_length(&picks) } else { picks.len() };
-        let has_more = picks.len() >= self.step_samples || length < picks.len();
+        let is_last = picks.len() < self.step_samples && length == picks.len();
         picks.truncate(length);
-        let samples = if needs_samples {
-            blocks.samples(&self.request, view, &picks).await?
-        } else {
-            picks.iter().map(|pick| rawdoc! { "_id": pick.key.id.to_object_id() }).collect()
-        };
-        let resume_after = picks.last().filter(|_| has_more).map(|pick| pick.key);
-        let matches = match &self.request.filter {
-            Some(filter) if is_undecided => filter.server.matches(&samples, &filter.document).await?,
-            _ => vec![true; samples.len()],
-        };
-        let keyed = picks.iter().map(|pick| pick.key).zip(samples);
-        let samples = keyed.zip(matches).filter(|(_, matches)| *matches).map(|(sample, _)| sample).collect();
-        Ok(Step { samples, resume_after })
+        let table = if needs_samples { Some(blocks.table(&self.request, view, &picks).await?) } else { None };
+        Ok(Step { keys: picks.iter().map(|pick| pick.key).collect(), table, is_undecided, is_last })
     }
 }
 
@@ -148,16 +177,12 @@ impl Batches<SampleBatch> for Scan {
         if self.is_finished() {
             return Ok(None);
         }
-        if self.ready.is_empty() {
-            self.views.begin_step();
-            self.advance().await?;
-        }
-        let (keys, samples): (Vec<_>, Vec<_>) = self.ready.drain(..self.ready.len().min(self.batch_samples)).unzip();
-        Ok(Some(to_batch(samples, keys)))
+        self.views.begin_step();
+        self.batch().await.map(Some)
     }
 
     fn is_finished(&self) -> bool {
-        self.is_at_end && self.ready.is_empty()
+        self.samples_left == 0 || (self.step.is_last && self.given == self.step.keys.len())
     }
 }
 

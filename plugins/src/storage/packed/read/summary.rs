@@ -15,10 +15,11 @@ use crate::storage::packed::key::SampleId;
 pub(super) struct UnorderedSummary {
     /// The measures to which the order makes no difference.
     totals: FieldSummary,
-    min: Option<Extreme>,
-    max: Option<Extreme>,
-    first: Option<(SampleId, RawBson)>,
-    last: Option<(SampleId, RawBson)>,
+    /// These are boxed, since a step can have many thousands of summaries that need none of them.
+    min: Option<Box<Extreme>>,
+    max: Option<Box<Extreme>>,
+    first: Option<Box<(SampleId, RawBson)>>,
+    last: Option<Box<(SampleId, RawBson)>>,
 }
 
 /// Of equal numbers such as 1 and 1.0, the earliest stands.
@@ -54,16 +55,16 @@ impl UnorderedSummary {
                 }
                 (Measure::First, _) => {
                     if let Some((row, value)) = present().min_by_key(|(row, _)| block.id(*row))
-                        && self.first.as_ref().is_none_or(|(held, _)| block.id(row) < *held)
+                        && self.first.as_ref().is_none_or(|held| block.id(row) < held.0)
                     {
-                        self.first = Some((block.id(row), value.into()));
+                        self.first = Some((block.id(row), value.into()).into());
                     }
                 }
                 (Measure::Last, _) => {
                     if let Some((row, value)) = present().max_by_key(|(row, _)| block.id(*row))
-                        && self.last.as_ref().is_none_or(|(held, _)| block.id(row) > *held)
+                        && self.last.as_ref().is_none_or(|held| block.id(row) > held.0)
                     {
-                        self.last = Some((block.id(row), value.into()));
+                        self.last = Some((block.id(row), value.into()).into());
                     }
                 }
                 (Measure::Numbers | Measure::Values, Some(_)) => {
@@ -82,8 +83,8 @@ impl UnorderedSummary {
         let values = [
             (Measure::Min, self.min.map(|extreme| extreme.value)),
             (Measure::Max, self.max.map(|extreme| extreme.value)),
-            (Measure::First, self.first.map(|(_, value)| value)),
-            (Measure::Last, self.last.map(|(_, value)| value)),
+            (Measure::First, self.first.map(|held| held.1)),
+            (Measure::Last, self.last.map(|held| held.1)),
         ];
         for (measure, value) in values {
             if let Some(value) = value {
@@ -94,8 +95,9 @@ impl UnorderedSummary {
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
-        size_of::<Self>()
-            + [&self.first, &self.last].into_iter().flatten().map(|(_, value)| heap_bytes(value)).sum::<usize>()
+        let extremes = [&self.min, &self.max].into_iter().flatten().count() * size_of::<Extreme>();
+        let ends = [&self.first, &self.last].into_iter().flatten().map(|end| size_of_val(&**end) + heap_bytes(&end.1));
+        size_of::<Self>() + extremes + ends.sum::<usize>()
     }
 }
 
@@ -114,13 +116,13 @@ fn checked_sum(cells: &[i64], rows: &[u32]) -> Option<i64> {
     rows.iter().map(|row| i128::from(cells[*row as usize])).sum::<i128>().try_into().ok()
 }
 
-fn keep_extreme(held: &mut Option<Extreme>, value: RawBsonRef<'_>, ts: i64, wins: Ordering) {
+fn keep_extreme(held: &mut Option<Box<Extreme>>, value: RawBsonRef<'_>, ts: i64, wins: Ordering) {
     let Some(number) = Number::of(value) else { return };
     let is_better = |held: &Extreme| match number.compare(held.number) {
         Ordering::Equal => ts < held.ts,
         unequal => unequal == wins,
     };
-    if held.as_ref().is_none_or(is_better) {
-        *held = Some(Extreme { number, ts, value: value.into() });
+    if held.as_deref().is_none_or(is_better) {
+        *held = Some(Extreme { number, ts, value: value.into() }.into());
     }
 }

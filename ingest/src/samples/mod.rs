@@ -34,8 +34,8 @@ use crate::{Ingest, detached, telemetry};
 
 /// Past these sizes, a step leaves the threads that serve connections. Below them, waiting for a core once more would
 /// cost more than the step, and keep the samples in memory meanwhile.
-const HEAVY_SAMPLES: usize = 2000;
-const HEAVY_COPY_BYTES: usize = 1 << 20;
+const HEAVY_SAMPLES: usize = 6000;
+const HEAVY_COPY_BYTES: usize = 2 << 20;
 /// What is kept of each sample beside its bytes, from parsing until the records are cut.
 const TRACKING_BYTES: usize = 64;
 const CHANNELS_AT_ONCE: usize = 16;

@@ -17,7 +17,7 @@ const DEFAULT: Batching =
 /// Each costs four round trips and two journal writes, which would otherwise take all the time that there is.
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
 /// After a round of this size, whose round trips weigh less, half of that will do, and a quarter where partitions
-/// share rounds.
+/// share rounds that write a document for each sample.
 const LARGE_BYTES: usize = 256 << 10;
 /// A round that only summarizes takes about as long whatever its size. So on a busy machine, where it takes longer, such
 /// rounds start this many of their own lengths apart, up to the longest interval.
@@ -37,6 +37,8 @@ pub(crate) struct Pace {
     pub(crate) only_summarizes: bool,
     /// The channel's partitions may share rounds.
     pub(crate) shares_rounds: bool,
+    /// The storage is one that prefers columns, so a round is short whatever its size.
+    stores_columns: bool,
     /// How many of the channel's rounds may run at once.
     pub(crate) max_rounds: usize,
     retry: Option<Retry>,
@@ -59,6 +61,7 @@ impl Pace {
         Self {
             only_summarizes,
             shares_rounds: only_stores && channel.storage.mixes_partitions() && batching.is_none(),
+            stores_columns: channel.storage.prefers_columns(),
             retry: channel.chain.retry(),
             ..Self::new(batching, partition_count, batch_bytes)
         }
@@ -78,6 +81,7 @@ impl Pace {
             is_configured: configured.is_some(),
             only_summarizes: false,
             shares_rounds: false,
+            stores_columns: false,
             max_rounds: batching.in_flight,
             retry: None,
         }
@@ -92,7 +96,7 @@ impl Pace {
     pub(crate) fn busy_interval(&self, bytes: usize, length: Duration) -> Duration {
         match bytes {
             _ if self.only_summarizes => (length * SUMMARIZING_LENGTHS).clamp(BUSY_INTERVAL, LONGEST_INTERVAL),
-            LARGE_BYTES.. if self.shares_rounds => BUSY_INTERVAL / 4,
+            LARGE_BYTES.. if self.shares_rounds && !self.stores_columns => BUSY_INTERVAL / 4,
             LARGE_BYTES.. => BUSY_INTERVAL / 2,
             _ => BUSY_INTERVAL,
         }

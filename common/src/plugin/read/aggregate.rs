@@ -61,16 +61,16 @@ impl AggregateOp {
     pub fn result(self, summary: &FieldSummary) -> Option<RawBson> {
         let total = (summary.numbers > 0).then(|| summary.sum.total());
         match self {
-            Self::Min => summary.min.clone(),
-            Self::Max => summary.max.clone(),
+            Self::Min => summary.min.as_deref().cloned(),
+            Self::Max => summary.max.as_deref().cloned(),
             Self::Mean => total.map(|total| RawBson::Double(total.as_f64() / summary.numbers as f64)),
             Self::Sum => total.map(|total| match total {
                 Number::Integer(total) => RawBson::Int64(total),
                 Number::Double(total) => RawBson::Double(total),
             }),
             Self::Count => (summary.values > 0).then_some(RawBson::Int64(summary.values)),
-            Self::First => summary.first.clone(),
-            Self::Last => summary.last.clone(),
+            Self::First => summary.first.as_deref().cloned(),
+            Self::Last => summary.last.as_deref().cloned(),
         }
     }
 }
@@ -95,13 +95,14 @@ pub enum Measure {
 /// The measures of one field, over some samples.
 #[derive(Debug, Clone, Default)]
 pub struct FieldSummary {
-    min: Option<RawBson>,
-    max: Option<RawBson>,
+    /// The values are boxed, since many thousands of summaries can be in memory that need none of them.
+    min: Option<Box<RawBson>>,
+    max: Option<Box<RawBson>>,
     sum: Sum,
     numbers: i64,
     values: i64,
-    first: Option<RawBson>,
-    last: Option<RawBson>,
+    first: Option<Box<RawBson>>,
+    last: Option<Box<RawBson>>,
 }
 
 impl FieldSummary {
@@ -128,8 +129,8 @@ impl FieldSummary {
             Measure::Numbers => self.numbers = self.numbers.saturating_add(count()),
             Measure::Values => self.values = self.values.saturating_add(count()),
             Measure::First if self.first.is_some() => {}
-            Measure::First => self.first = Some(figure.into()),
-            Measure::Last => self.last = Some(figure.into()),
+            Measure::First => self.first = Some(Box::new(figure.into())),
+            Measure::Last => self.last = Some(Box::new(figure.into())),
         }
     }
 
@@ -149,10 +150,10 @@ impl FieldSummary {
     }
 }
 
-fn keep_extreme(held: &mut Option<RawBson>, value: RawBsonRef<'_>, wins: Ordering) {
+fn keep_extreme(held: &mut Option<Box<RawBson>>, value: RawBsonRef<'_>, wins: Ordering) {
     let best = held.as_ref().and_then(|held| Number::of(held.as_raw_bson_ref()));
     if Number::of(value).is_some_and(|number| best.is_none_or(|best| number.compare(best) == wins)) {
-        *held = Some(value.into());
+        *held = Some(Box::new(value.into()));
     }
 }
 
@@ -182,7 +183,8 @@ impl AggregateRequest {
 
     /// How many summaries a batch should have at most, to keep its memory bounded.
     pub fn batch_summaries(&self) -> usize {
-        let summary_bytes = size_of::<IntervalSummary>() + self.fields.len() * size_of::<FieldSummary>();
+        let field_bytes = size_of::<FieldSummary>() + self.measures.len() * size_of::<RawBson>();
+        let summary_bytes = size_of::<IntervalSummary>() + self.fields.len() * field_bytes;
         (BATCH_BYTES / summary_bytes).clamp(1, MAX_BATCH_SUMMARIES)
     }
 }
@@ -223,8 +225,9 @@ impl IntervalSummary {
 
     /// About how much memory it takes.
     pub fn size_bytes(&self) -> usize {
-        let values = self.fields.iter().flat_map(|field| [&field.first, &field.last]).chain([&self.source]);
-        size_of::<Self>() + size_of_val(&self.fields[..]) + values.flatten().map(heap_bytes).sum::<usize>()
+        let values = self.fields.iter().flat_map(|field| [&field.min, &field.max, &field.first, &field.last]).flatten();
+        let value_bytes: usize = values.map(|value| size_of::<RawBson>() + heap_bytes(value)).sum();
+        size_of::<Self>() + size_of_val(&self.fields[..]) + value_bytes + self.source.as_ref().map_or(0, heap_bytes)
     }
 }
 

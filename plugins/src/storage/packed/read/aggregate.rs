@@ -23,7 +23,7 @@ use crate::storage::packed::key::SourceHash;
 
 const STEP_SAMPLES: u64 = 4_000_000;
 /// The summaries that a step holds, before it leaves its later intervals to the next.
-const STEP_BYTES: usize = 8 << 20;
+const STEP_BYTES: usize = 6 << 20;
 /// One interval cannot be divided that way.
 const MAX_INTERVAL_BYTES: usize = 64 << 20;
 

@@ -1,10 +1,12 @@
 //! Cuts a batch into records. The cuts depend on the samples and the number of partitions alone, so that every copy of
-//! a keyed request has the same parts.
+//! a keyed request has the same parts, in either format.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hvdf_common::record::{Encoding, Headers, SAMPLES_FORMAT};
+use hvdf_columns::record::BlockMaker;
+use hvdf_common::channel::TopicFormat;
+use hvdf_common::record::{COLUMNS_FORMAT, Encoding, Headers, SAMPLES_FORMAT};
 
 use super::batch::{Batch, Entry};
 use crate::producer::{Content, Kind, RECORD_BYTES};
@@ -41,23 +43,36 @@ pub(super) fn writing(samples: usize) -> Writing {
 pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Vec<Outgoing>, Vec<Contents>) {
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
     let (mut records, mut contents) = (Vec::new(), Vec::new());
-    let own_headers = |part: &Option<String>| {
-        let mut headers = Headers::new(Encoding::own(SAMPLES_FORMAT));
-        (headers.part, headers.awaited) = (part.clone(), waits && writing(batch.entries.len()) == Writing::AtOnce);
-        Kind::Record(headers.to_kafka())
-    };
+    let is_awaited = waits && writing(batch.entries.len()) == Writing::AtOnce;
+    let mut blocks = BlockMaker::default();
     for of_partition in routes.chunk_by(|a, b| a.0 == b.0) {
         let (channel, partition) = of_partition[0].0;
+        let topic = &topics[channel as usize];
         for (number, run) in runs(of_partition, &batch.entries).enumerate() {
+            let entries = || run.iter().map(|(_, entry)| *entry as usize);
+            let (value, format, shared) = if topic.channel.topic_format() == TopicFormat::Columns {
+                let block = blocks.block_of(entries().map(|entry| &batch.bytes[batch.entries[entry].range.clone()]));
+                let sample_bytes = entries().map(|entry| batch.entries[entry].range.len()).sum();
+                (block.map_or_else(|| value(batch, run), Bytes::from), COLUMNS_FORMAT, Kind::Columns { sample_bytes })
+            } else {
+                (value(batch, run), SAMPLES_FORMAT, Kind::Samples)
+            };
             let part = batch.identity.digest.map(|digest| format!("{digest:032x}-{partition}-{number}"));
             // A dead letter is traced back, a copy is told, and a backlog is counted by records that are a request's own.
-            let is_own = waits || part.is_some() || topics[channel as usize].channel.max_backlog.is_some();
-            let kind = if is_own { own_headers(&part) } else { Kind::Samples };
-            let content = Content { value: value(batch, run), kind };
-            records.push(Outgoing { topic: topics[channel as usize].clone(), partition: partition as i32, content });
+            let kind = if waits || part.is_some() || topic.channel.max_backlog.is_some() {
+                let mut headers = Headers::new(Encoding::own(format));
+                (headers.part, headers.awaited) = (part.clone(), is_awaited);
+                Kind::Record(headers.to_kafka())
+            } else {
+                shared
+            };
+            records.push(Outgoing {
+                topic: topic.clone(),
+                partition: partition as i32,
+                content: Content { value, kind },
+            });
             if waits {
-                let samples = run.iter().map(|(_, entry)| batch.entries[*entry as usize].index).collect();
-                contents.push(Contents { part, samples });
+                contents.push(Contents { part, samples: entries().map(|entry| batch.entries[entry].index).collect() });
             }
         }
     }
@@ -69,7 +84,7 @@ fn routes(entries: &[Entry], partitions_of: impl Fn(u32) -> u32) -> Vec<Route> {
     let route =
         |(entry, index): (&Entry, u32)| ((entry.channel, entry.source_hash % partitions_of(entry.channel)), index);
     let mut routes: Vec<Route> = entries.iter().zip(0..).map(route).collect();
-    routes.sort_by_key(|(partition, _)| *partition);
+    routes.sort_by_key(|((channel, partition), _)| u64::from(*channel) << 32 | u64::from(*partition));
     routes
 }
 
@@ -108,6 +123,7 @@ mod tests {
             index: 0,
             channel: 0,
             source_hash: *source_hash,
+            ts: hvdf_common::Timestamp::MIN,
         };
         let entries: Vec<_> = samples.iter().map(entry).collect();
         let routes = routes(&entries, |_| 2);

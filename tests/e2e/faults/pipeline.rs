@@ -86,7 +86,8 @@ impl<'a> Pipeline<'a> {
         let rollup = json!({"type": "rollup", "config": {"document_period": ROLLUP_PERIOD_MS, "rollup_ops": ops}});
         for &channel in channels {
             let storage = if channel == ROLLUP { rollup.clone() } else { json!({"type": channel}) };
-            let config = json!({"collection_period": 5 * ROLLUP_PERIOD_MS, "storage": storage});
+            let topic = json!({"format": if channel == RAW { "bson" } else { "columns" }});
+            let config = json!({"collection_period": 5 * ROLLUP_PERIOD_MS, "storage": storage, "topic": topic});
             ingests[0].put(&bed.path(&format!("{channel}/config")), config).expect(204);
         }
         let poll_interval = format!("kafka.properties.max.poll.interval.ms={}", MAX_POLL_INTERVAL.as_millis());

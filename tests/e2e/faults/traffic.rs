@@ -16,6 +16,9 @@ use super::samples::{DELETED_SOURCE, Samples, latest_ts};
 use crate::harness::*;
 
 const PAUSE: Duration = Duration::from_millis(50);
+/// The direct producer sends for this long and then rests as long, since only a batch without its records stays in
+/// columns.
+const DIRECT_BURST: Duration = Duration::from_millis(500);
 /// One request in this many is sent again although it was answered, as if the answer had been lost.
 const REPEAT_EVERY: u64 = 5;
 const SMALL_REQUEST_SAMPLES: u64 = 10;
@@ -64,7 +67,11 @@ impl<'a> Traffic<'a> {
     pub(super) fn during(&self, faults: impl FnOnce()) {
         let producer = self.bed.producer_with(&[("reconnect.backoff.max.ms", "1000")]);
         let post = || self.send_next(|request| self.channels.iter().for_each(|channel| self.post(channel, request)));
+        let started = Instant::now();
         let produce = || {
+            if started.elapsed().as_millis() / DIRECT_BURST.as_millis() % 2 == 1 {
+                return;
+            }
             self.send_next(|request| {
                 for n in samples_of(request) {
                     let (source, json) = (self.samples.get(n).source, self.samples.json(n).to_string());

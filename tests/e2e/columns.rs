@@ -88,7 +88,7 @@ fn rollups_of_columns_are_those_of_bson_with_their_dead_letters_and_after_a_repl
         for _ in ["once", "again"] {
             post(&server, &bed, format, "good", &samples(0..1000)).expect(200);
         }
-        post(&server, &bed, format, "bad", &with_text).expect(422).containing("sample 251").containing("no number");
+        post(&server, &bed, format, "bad", &with_text).expect(409).containing("sample 251").containing("no number");
     }
     let expected = read(&server, &bed, "bson");
     assert_eq!(expected.lines().count(), 70);

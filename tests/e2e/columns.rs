@@ -134,3 +134,18 @@ fn a_record_of_version_1_is_read_and_a_damaged_one_is_a_dead_letter() {
         assert_eq!(letters.containing("is damaged: its checksum is wrong").array().len(), 1);
     }
 }
+
+#[test]
+fn a_request_to_a_packed_channel_stays_whole_unless_it_has_a_key() {
+    let bed = Bed::new();
+    let server = bed.server();
+    server.put(&bed.path("c/config"), packed_config()).expect(204);
+    let partitions_in_use = || bed.end_offsets(&bed.topic("c")).into_iter().filter(|end| *end > 0).count();
+    // Enough for several blocks, which share a record.
+    server.post(&bed.path("c/data?wait=false"), samples(0..12_000)).expect(200);
+    assert_eq!(bed.end_offsets(&bed.topic("c")).iter().sum::<i64>(), 1);
+    post(&server, &bed, "c", "key", &samples(12_000..12_100)).expect(200);
+    assert!(partitions_in_use() > 1);
+    await_drained(&bed, "c");
+    assert_eq!(read(&server, &bed, "c").lines().count(), 12_100);
+}

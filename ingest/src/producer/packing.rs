@@ -54,6 +54,18 @@ pub(super) struct Waiter {
     memory: Arc<MemoryPermit>,
 }
 
+impl Content {
+    /// Appends columns to columns, if they may share a record. Answers whether it did.
+    pub(crate) fn append_columns(&mut self, next: &Self) -> bool {
+        let Some(kind @ Kind::Columns { .. }) = self.kind.joined(&next.kind) else { return false };
+        let fits = self.value.len() + next.value.len() <= RECORD_BYTES;
+        if fits {
+            *self = Self { value: [&self.value[..], &next.value].concat().into(), kind };
+        }
+        fits
+    }
+}
+
 impl Kind {
     pub(super) fn into_headers(self) -> OwnedHeaders {
         match self {

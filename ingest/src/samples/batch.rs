@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bson::RawBsonRef;
 use bytes::Bytes;
-use hvdf_common::channel::Channel;
+use hvdf_common::channel::{Channel, TopicFormat};
 use hvdf_common::{Position, Refusal, Sample, catch_panic};
 use hvdf_formats::{Parsed, Timestamp, json};
 use hvdf_runtime::settings::Limits;
@@ -49,6 +49,12 @@ pub(super) fn has_trial(channel: &Channel) -> bool {
     channel.chain.steps_before_batching() > 0 && channel.unbuilt.is_empty()
 }
 
+/// Whether nothing depends on the order of a source's samples. A request then goes whole to one partition, as samples
+/// without a source do, and so is one request to Kafka in place of one for each partition.
+fn takes_any_order(channel: &Channel) -> bool {
+    channel.topic_format() == TopicFormat::Columns && channel.only_stores() && channel.storage.mixes_partitions()
+}
+
 impl Batch {
     /// `channels` has one for each measurement, or one for all samples.
     pub(super) fn new(
@@ -58,11 +64,13 @@ impl Batch {
         accepts_partial: bool,
     ) -> Self {
         let refused = accepts_partial.then(|| RefusedLines::new(&parsed));
+        // Every copy of a keyed request must have the same parts, whatever the configuration is by then.
+        let keeps_together = identity.digest.is_none() && channels.kept.iter().all(|channel| takes_any_order(channel));
         let mut text = Vec::new();
         let entries = parsed.samples.iter().map(|sample| {
             let bytes = &mut parsed.bytes[sample.range.clone()];
             Sample::stamp_id(bytes, identity.first_unique + u64::from(sample.index));
-            let source = Sample::source_in(bytes);
+            let source = if keeps_together { None } else { Sample::source_in(bytes) };
             let source_hash = source.map_or(identity.sourceless_hash, |source| source_hash(source, &mut text));
             Entry {
                 range: sample.range.clone(),

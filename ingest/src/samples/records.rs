@@ -42,7 +42,7 @@ pub(super) fn writing(samples: usize) -> Writing {
 /// The records, and their contents where the request waits. `topics` are those of the batch's channels.
 pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Vec<Outgoing>, Vec<Contents>) {
     let routes = routes(&batch.entries, |channel| topics[channel as usize].info.partitions as u32);
-    let (mut records, mut contents) = (Vec::new(), Vec::new());
+    let (mut records, mut contents) = (Vec::<Outgoing>::new(), Vec::new());
     let is_awaited = waits && writing(batch.entries.len()) == Writing::AtOnce;
     let mut blocks = BlockMaker::default();
     for of_partition in routes.chunk_by(|a, b| a.0 == b.0) {
@@ -66,11 +66,10 @@ pub(super) fn outgoing(batch: &Batch, topics: &[Arc<Topic>], waits: bool) -> (Ve
             } else {
                 shared
             };
-            records.push(Outgoing {
-                topic: topic.clone(),
-                partition: partition as i32,
-                content: Content { value, kind },
-            });
+            let content = Content { value, kind };
+            if number == 0 || !records.last_mut().is_some_and(|last| last.content.append_columns(&content)) {
+                records.push(Outgoing { topic: topic.clone(), partition: partition as i32, content });
+            }
             if waits {
                 contents.push(Contents { part, samples: entries().map(|entry| batch.entries[entry].index).collect() });
             }

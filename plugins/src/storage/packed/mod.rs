@@ -15,6 +15,7 @@ mod key;
 mod listing;
 mod pack;
 mod read;
+mod sort;
 mod write;
 
 use std::sync::Arc;

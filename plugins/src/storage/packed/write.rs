@@ -13,6 +13,7 @@ use hvdf_common::{Outage, Refusal};
 use super::documents::{DELETED, FRESH, JUST_DELETED, StoredDelete, delete_id};
 use super::key::SampleId;
 use super::pack::Unpacked;
+use super::sort::grouped;
 
 #[derive(Default)]
 pub(super) struct FreshWrite {
@@ -26,7 +27,9 @@ pub(super) async fn insert_fresh(slice: &Slice, batch: &ColumnBatch) -> Result<F
     let mut encoder = Encoder::new(batch.table(), Codec::Fast);
     let mut documents = Vec::with_capacity(chunks.len());
     for chunk in &chunks {
-        let block = encoder.encode(&batch.rows()[chunk.clone()]);
+        // The packer then finds a source's samples side by side in memory.
+        let rows = grouped(&batch.rows()[chunk.clone()], batch.table().sources().len(), |row| row.source as usize);
+        let block = encoder.encode(&rows);
         let id = format!("{FRESH}{:032x}", block.checksum);
         let head = rawdoc! { "_id": id, "written": bson::DateTime::now(), "weight": block.weight as i64 };
         write.unpacked += Unpacked { weight: block.weight, documents: 1 };

@@ -11,6 +11,7 @@ use crate::storage::packed::documents::{Directory, DirectoryEntry, Run};
 use crate::storage::packed::error::Error;
 use crate::storage::packed::fetch::{BLOCKS_A_FETCH, Fetcher};
 use crate::storage::packed::key::{ANY_SOURCE, SourceHash, source_hashes};
+use crate::storage::packed::sort::grouped;
 
 /// A block ends with a source once it has this many samples. Fewer compress worse, and more make the read of one source
 /// decode others.
@@ -71,7 +72,7 @@ fn encode_run(mut table: Table) -> Result<(Run, Vec<RawDocumentBuf>), Outage> {
     Ok((run, documents))
 }
 
-/// A counting sort by source. Each source's samples mostly come in order, which the second sort sees at once.
+/// Each source's samples mostly come in order, which the second sort sees at once.
 fn by_source_and_time(rows: Vec<Row>, hashes: &[SourceHash]) -> Vec<Row> {
     let mut by_hash: Vec<(SourceHash, usize)> = hashes.iter().copied().zip(0..).collect();
     by_hash.sort_unstable();
@@ -79,20 +80,10 @@ fn by_source_and_time(rows: Vec<Row>, hashes: &[SourceHash]) -> Vec<Row> {
     for (rank, equal) in by_hash.chunk_by(|one, next| one.0 == next.0).enumerate() {
         equal.iter().for_each(|(_, source)| ranks[*source] = rank);
     }
-    let mut starts = vec![0; hashes.len() + 1];
-    rows.iter().for_each(|row| starts[ranks[row.source as usize] + 1] += 1);
-    for rank in 1..starts.len() {
-        starts[rank] += starts[rank - 1];
-    }
-    let mut sorted = rows.clone();
-    let mut next = starts.clone();
-    for row in rows {
-        let place = &mut next[ranks[row.source as usize]];
-        sorted[*place] = row;
-        *place += 1;
-    }
-    for ends in starts.windows(2) {
-        sorted[ends[0]..ends[1]].sort_by_key(|row| (row.ts, row.unique));
+    let rank_of = |row: &Row| ranks[row.source as usize];
+    let mut sorted = grouped(&rows, hashes.len(), rank_of);
+    for of_source in sorted.chunk_by_mut(|one, next| rank_of(one) == rank_of(next)) {
+        of_source.sort_by_key(|row| (row.ts, row.unique));
     }
     sorted
 }

@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use serde_json::Value;
-
 use crate::cases::MANY_CLIENTS;
-use crate::harness::{Bed, DEADLINE, Http, poll_for};
+use crate::harness::{Bed, Call, DEADLINE, Reply, poll_for};
 use crate::load::{Load, Pace};
 use crate::meter::{Meter, Run};
 use crate::query::Query;
@@ -13,10 +11,11 @@ use crate::rig::{self, Storage, await_samples, stored_by};
 use crate::workload::{Format, Shape, Workload};
 use crate::{Bench, packed};
 
-const PARTITIONS: i32 = 4;
-/// A broker takes long to open thousands of partitions.
+/// The case `channels` shows what more partitions cost.
+const PARTITIONS: i32 = 1;
+/// A broker takes long to open a thousand topics.
 const TOPICS_DEADLINE: Duration = DEADLINE.saturating_mul(5);
-const CONFIGURING_THREADS: usize = 8;
+const SET_UP_THREADS: usize = 8;
 const SOURCES: usize = 10;
 const TICK: Duration = Duration::from_secs(2);
 /// Enough that the packer starts while the channels still trickle.
@@ -40,11 +39,13 @@ pub(crate) fn measure(bench: &Bench, channels: usize) -> Run {
     bed.create_channel_topics(channels, PARTITIONS);
     let ingest = rig::start(bench, &bed, "ingest");
     ingest.await_ready();
-    let config_paths: Vec<_> = names.iter().map(|name| bed.path(&format!("{name}/config"))).collect();
-    configure(&ingest, &config_paths, &Storage::Packed.config(&bench.options));
+    let (path, config) = (format!("/write?db={}", bed.feed), Storage::Packed.config(&bench.options));
+    set_up(channels, |number| ingest.put(&bed.path(&format!("{}/config", names[number])), &config));
+    // With a key, so that a request that timed out can be sent again.
+    set_up(channels, |number| {
+        ingest.request("POST", &path).header("Idempotency-Key", "first").body(first_tick[number].clone()).call()
+    });
     let writer = rig::start(bench, &bed, "writer");
-    let path = format!("/write?db={}", bed.feed);
-    Load::post(&ingest, &path, first_tick, MANY_CLIENTS).run();
     await_samples(channels * SOURCES, || stored_by(&writer));
 
     let samples_a_channel = (TICKS + 1) * SOURCES;
@@ -64,15 +65,15 @@ pub(crate) fn measure(bench: &Bench, channels: usize) -> Run {
     Run { query_peak_mib: Some(query.peak_mib()), ..run }
 }
 
-fn configure(ingest: &Http, paths: &[String], config: &Value) {
-    let put = |path: &String| {
-        // Ingest answers 503 until a new topic's partitions have their leader.
-        let reply = poll_for(TOPICS_DEADLINE, || Some(ingest.put(path, config)).filter(|reply| reply.status != 503));
-        reply.unwrap_or_else(|| ingest.put(path, config)).expect(204);
+/// Makes a request for each channel. Ingest answers 503 until the broker has opened the channel's topic.
+fn set_up(channels: usize, request: impl Fn(usize) -> Reply + Sync) {
+    let insist = &|number| {
+        let reply = poll_for(TOPICS_DEADLINE, || Some(request(number)).filter(|reply| reply.status != 503));
+        reply.unwrap_or_else(|| request(number)).expect(204);
     };
     std::thread::scope(|scope| {
-        for share in paths.chunks(paths.len().div_ceil(CONFIGURING_THREADS)) {
-            scope.spawn(move || share.iter().for_each(put));
+        for first in 0..SET_UP_THREADS {
+            scope.spawn(move || (first..channels).step_by(SET_UP_THREADS).for_each(insist));
         }
     });
 }

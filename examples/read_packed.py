@@ -106,7 +106,8 @@ def read_block(block: Document) -> Iterator[Document]:
     assert block["version"] in (1, 2), f"{block['_id']} has another version"
     source_array = bson.encode({"": block["sources"]})[6:-1]
     figures = struct.pack("<4q", block["count"], block["first"], block["last"], block["bytes"])
-    checksum = xxhash.xxh3_128_digest((figures if block["version"] > 1 else b"") + source_array + block["header"] + block["data"])
+    content = source_array + block["header"] + block["data"]
+    checksum = xxhash.xxh3_128_digest(content if block["version"] == 1 else figures + content)
     assert checksum == block["checksum"], f"{block['_id']} is damaged"
     header = bson.decode(read_frame(block["header"]))
     position = 0

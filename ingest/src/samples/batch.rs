@@ -52,7 +52,8 @@ pub(super) fn has_trial(channel: &Channel) -> bool {
 /// Whether nothing depends on the order of a source's samples. A request then goes whole to one partition, as samples
 /// without a source do, and so is one request to Kafka in place of one for each partition.
 fn takes_any_order(channel: &Channel) -> bool {
-    channel.topic_format() == TopicFormat::Columns && channel.only_stores() && channel.storage.mixes_partitions()
+    let is_columnar = channel.storage.prefers_columns() && channel.topic_format() == TopicFormat::Columns;
+    is_columnar && channel.only_stores() && channel.storage.mixes_partitions()
 }
 
 impl Batch {

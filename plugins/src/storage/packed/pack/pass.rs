@@ -118,11 +118,10 @@ fn runs_to_merge(runs: &[Run], fresh_weight: usize, run_weight: usize) -> Vec<Ru
     let mut merged = Vec::new();
     let mut weight = fresh_weight;
     for run in by_weight {
-        let size = run.weight();
-        if size > MERGE_RATIO * weight || weight + size > run_weight {
+        if run.weight() > MERGE_RATIO * weight || weight + run.weight() > run_weight {
             break;
         }
-        weight += size;
+        weight += run.weight();
         merged.insert(0, run);
     }
     merged

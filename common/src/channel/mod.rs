@@ -73,6 +73,13 @@ impl Channel {
         self.slicing.slice_of(self.storage.document_time(ts))
     }
 
+    /// The slice of all these times, if they share one. Slices rise with time, so the oldest and the newest tell.
+    #[doc(hidden)]
+    pub fn only_slice_of(&self, times: impl Iterator<Item = Timestamp> + Clone) -> Option<SliceId> {
+        let oldest = self.slice_of(times.clone().min()?);
+        (self.slice_of(times.max()?) == oldest).then_some(oldest)
+    }
+
     /// Hands samples to the storage in the form that it prefers: as they are, or as columns.
     #[doc(hidden)]
     pub async fn store(&self, slice: &Slice, samples: &[Sample], refusals: &dyn Refusals) -> Result<(), Outage> {

@@ -46,9 +46,7 @@ impl ColumnBatch {
 
     /// The samples, with exactly the bytes that they were made of.
     pub fn to_samples(&self) -> Vec<Sample> {
-        let mut bytes = Vec::with_capacity(self.rows.iter().map(|row| row.bytes as usize).sum());
-        self.rows.iter().for_each(|row| self.table.write_sample(row, &mut bytes));
-        let mut bytes = Bytes::from(bytes);
+        let mut bytes = Bytes::from(self.table.concatenated_samples(&self.rows));
         let sample = |(row, position): (&Row, &Position)| {
             Sample::new(bytes.split_to(row.bytes as usize), *position).expect("a row is rebuilt as a sample")
         };

@@ -156,13 +156,9 @@ impl Batch {
         Ok(())
     }
 
-    /// Slices rise with time, so the oldest sample and the newest tell.
     fn has_one_slice(&self) -> bool {
-        let times = || self.entries.iter().map(|entry| entry.ts);
-        match (&self.channels[..], times().min(), times().max()) {
-            ([channel], Some(oldest), Some(newest)) => channel.slice_of(oldest) == channel.slice_of(newest),
-            _ => false,
-        }
+        let times = self.entries.iter().map(|entry| entry.ts);
+        matches!(&self.channels[..], [channel] if channel.only_slice_of(times).is_some())
     }
 
     /// Refuses the samples that can have no id, and keeps the answer if it is wanted.

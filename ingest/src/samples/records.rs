@@ -83,7 +83,7 @@ fn routes(entries: &[Entry], partitions_of: impl Fn(u32) -> u32) -> Vec<Route> {
     let route =
         |(entry, index): (&Entry, u32)| ((entry.channel, entry.source_hash % partitions_of(entry.channel)), index);
     let mut routes: Vec<Route> = entries.iter().zip(0..).map(route).collect();
-    routes.sort_by_key(|((channel, partition), _)| u64::from(*channel) << 32 | u64::from(*partition));
+    routes.sort_by_key(|(partition, _)| *partition);
     routes
 }
 

@@ -100,11 +100,8 @@ async fn store_by_slice(destination: &Destination, batch: ColumnBatch) -> Result
 /// The batch has at least one sample.
 fn group_by_slice(channel: &Channel, batch: ColumnBatch) -> Vec<(SliceId, ColumnBatch)> {
     let times = || (0..batch.len()).map(|index| batch.ts(index));
-    // Slices rise with time, so samples whose oldest and newest share one need no sorting.
-    if let (Some(oldest), Some(newest)) = (times().min(), times().max())
-        && channel.slice_of(oldest) == channel.slice_of(newest)
-    {
-        return vec![(channel.slice_of(oldest), batch)];
+    if let Some(id) = channel.only_slice_of(times()) {
+        return vec![(id, batch)];
     }
     let mut indexes = BTreeMap::<SliceId, Vec<u32>>::new();
     for (ts, index) in times().zip(0..) {

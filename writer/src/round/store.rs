@@ -44,11 +44,8 @@ pub(super) async fn store(
 
 fn group_by_slice<'a>(channel: &Channel, samples: &'a [Sample]) -> (BySlice<'a>, Vec<Refusal>) {
     let slice_of = |sample: &Sample| catch_panic(|| channel.slice_of(sample.ts()));
-    // Slices rise with time, so samples whose oldest and newest share one need no sorting.
-    if let Some(Ok(oldest)) = samples.iter().min_by_key(|sample| sample.ts()).map(slice_of)
-        && samples.iter().max_by_key(|sample| sample.ts()).map(slice_of) == Some(Ok(oldest))
-    {
-        return (vec![(oldest, Cow::Borrowed(samples))], Vec::new());
+    if let Ok(Some(id)) = catch_panic(|| channel.only_slice_of(samples.iter().map(Sample::ts))) {
+        return (vec![(id, Cow::Borrowed(samples))], Vec::new());
     }
     let mut by_slice = BTreeMap::<SliceId, Vec<Sample>>::new();
     let mut refusals = Vec::new();

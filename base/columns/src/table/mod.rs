@@ -67,6 +67,13 @@ impl Table {
         &self.sources.values
     }
 
+    /// The samples of some rows as BSON, end to end.
+    pub fn concatenated_samples(&self, rows: &[Row]) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(rows.iter().map(|row| row.bytes as usize).sum());
+        rows.iter().for_each(|row| self.write_sample(row, &mut bytes));
+        bytes
+    }
+
     /// Appends a row's sample as BSON.
     #[inline]
     pub fn write_sample(&self, row: &Row, out: &mut Vec<u8>) {

@@ -93,9 +93,7 @@ pub(super) fn to_samples(table: &Table, rows: &[Row]) -> Result<Vec<RawDocumentB
 
 /// The same in one buffer.
 pub(super) fn to_documents(table: &Table, rows: &[Row]) -> Result<Documents, ReadError> {
-    let mut bytes = Vec::with_capacity(rows.iter().map(|row| row.bytes as usize).sum());
-    rows.iter().for_each(|row| table.write_sample(row, &mut bytes));
-    Documents::from_concatenated(bytes)
+    Documents::from_concatenated(table.concatenated_samples(rows))
 }
 
 /// `keys` has one for each sample.

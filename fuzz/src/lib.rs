@@ -5,7 +5,7 @@ pub mod block;
 mod invariants;
 
 use hvdf_formats::stream::Survey;
-use hvdf_formats::{ReadOptions, json, text, time};
+use hvdf_formats::{ReadOptions, SampleReader, Timestamp, json, text, time};
 
 /// Options from `name=value` pairs joined by `&`. Those with a bad value are left out.
 fn options(pairs: &str) -> ReadOptions {
@@ -20,6 +20,12 @@ fn options(pairs: &str) -> ReadOptions {
 pub fn json(input: &[u8]) {
     invariants::check_samples(input, &options(""));
     invariants::check_samples(input, &options("format=ndjson&ts_field=a&source_field=b&precision=s"));
+    invariants::check_samples(input, &options("records=a.b&ts_field=c.d&time_field=e&source_field=f.g"));
+    let mut finding = options("records=a");
+    finding.finds_time = true;
+    invariants::check_samples(input, &finding);
+    let keyed = options("source_field=$key.a");
+    SampleReader::new(&keyed).read_record(b"{}", Some(input), Timestamp::MIN).ok();
     let head = r#"{"source":"a","data":{"v":"#;
     let second = [head.as_bytes(), input, br#"},"ts":2}"#].concat();
     invariants::check_after_shape(&format!(r#"{head}1}},"ts":1}}"#), &second, &options("format=ndjson"));
@@ -30,6 +36,7 @@ pub fn json(input: &[u8]) {
 }
 
 pub fn table(input: &[u8]) {
+    invariants::check_samples(input, &options("format=csv&ts_field=a&time_field=b&text=c&missing=NA"));
     let options = options("format=csv");
     invariants::check_samples(input, &options);
     Survey::take(|| Ok(input), &options).ok();

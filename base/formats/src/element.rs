@@ -36,6 +36,27 @@ pub(crate) const BOOKKEEPING_KEY: &[u8] = BOOKKEEPING_FIELD.as_bytes();
 /// The root fields whose own keys may start with `$`: in line protocol always, and otherwise with `dollar_keys=allow`.
 pub const DOLLAR_KEY_PARENTS: [&str; 2] = ["data", "tags"];
 
+/// A value apart from any document.
+#[derive(Clone, Debug)]
+pub(crate) struct OwnedValue {
+    pub(crate) tag: u8,
+    pub(crate) bytes: Vec<u8>,
+}
+
+impl OwnedValue {
+    pub(crate) fn text(text: &[u8]) -> Self {
+        let mut bytes = Vec::with_capacity(text.len() + 5);
+        Self { tag: push_string(&mut bytes, text), bytes }
+    }
+
+    /// Appends it as the element `key`.
+    #[inline]
+    pub(crate) fn push_as(&self, key: &[u8], out: &mut Vec<u8>) {
+        push_key(out, self.tag, key);
+        out.extend_from_slice(&self.bytes);
+    }
+}
+
 /// Writes an element's type and key.
 #[inline]
 pub fn push_key(out: &mut Vec<u8>, tag: u8, key: &[u8]) {
@@ -100,6 +121,31 @@ pub(crate) fn push_leading<const N: usize>(out: &mut Vec<u8>, block: &[u8; N], l
     let end = out.len() + length;
     out.extend_from_slice(block);
     out.truncate(end);
+}
+
+/// The length of the value of this type that `bytes` start with.
+#[inline]
+pub(crate) fn value_length(tag: u8, bytes: &[u8]) -> Option<usize> {
+    const UNDEFINED: u8 = 0x06;
+    const DB_POINTER: u8 = 0x0C;
+    const CODE: u8 = 0x0D;
+    const SYMBOL: u8 = 0x0E;
+    const CODE_WITH_SCOPE: u8 = 0x0F;
+    let prefixed = |more: usize| (u32::from_le_bytes(*bytes.first_chunk()?) as usize).checked_add(more);
+    match tag {
+        tag::INT32 => Some(4),
+        tag::DOUBLE | tag::INT64 | tag::DATE | tag::TIMESTAMP => Some(8),
+        tag::STRING | CODE | SYMBOL => prefixed(4),
+        tag::DOCUMENT | tag::ARRAY | CODE_WITH_SCOPE => prefixed(0),
+        tag::BOOLEAN => Some(1),
+        tag::NULL | tag::MIN_KEY | tag::MAX_KEY | UNDEFINED => Some(0),
+        tag::OBJECT_ID => Some(12),
+        tag::DECIMAL => Some(16),
+        tag::BINARY => prefixed(5),
+        DB_POINTER => prefixed(16),
+        tag::REGEX => memchr::memchr_iter(0, bytes).nth(1).map(|end| end + 1),
+        _ => None,
+    }
 }
 
 /// Reads a decimal number as a double, unless it would become infinite or zero.

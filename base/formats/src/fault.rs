@@ -57,12 +57,14 @@ pub(crate) struct Problem {
     path: Vec<String>,
     /// The value could mean two things, and the rest of the input may yet tell which.
     pub(crate) is_ambiguous: bool,
+    /// A field that the sample needs is not there, so this may be an envelope around samples.
+    pub(crate) lacks_field: bool,
 }
 
 impl Problem {
     #[cold]
     fn new(kind: FaultKind, cause: String) -> Box<Self> {
-        Box::new(Self { kind, cause, at: 0, path: Vec::new(), is_ambiguous: false })
+        Box::new(Self { kind, cause, at: 0, path: Vec::new(), is_ambiguous: false, lacks_field: false })
     }
 
     pub(crate) fn syntax(cause: impl Into<String>) -> Box<Self> {
@@ -81,6 +83,17 @@ impl Problem {
         let mut problem = Self::rule(cause);
         problem.is_ambiguous = true;
         problem
+    }
+
+    pub(crate) fn lacking(cause: impl Into<String>) -> Box<Self> {
+        let mut problem = Self::rule(cause);
+        problem.lacks_field = true;
+        problem
+    }
+
+    /// The problem of a sample without the `field` that `option` names.
+    pub(crate) fn no_field(field: &str, option: &str) -> Box<Self> {
+        Self::lacking(format!("has no field \"{}\", which {option} names", Excerpt(field)))
     }
 
     pub(crate) fn at(mut self: Box<Self>, offset: usize) -> Box<Self> {

@@ -17,6 +17,12 @@ pub struct Parsed {
     pub rejects: Vec<Reject>,
     /// The distinct measurements of line protocol, in order of appearance.
     pub measurements: Vec<String>,
+    /// The first field such as `timestamp` that holds the time of a sample without `ts`, whether or not it was used.
+    pub other_time_field: Option<String>,
+    /// The `precision` that this field needs as `ts_field`, if it needs one.
+    pub other_time_precision: Option<&'static str>,
+    /// What the user should know of how the input was read. No note has a control character.
+    pub notes: Vec<String>,
 }
 
 impl Parsed {
@@ -50,7 +56,8 @@ pub struct ParsedSample {
 pub struct Reject {
     /// Its place in the input from 0, counting usable samples too.
     pub index: u32,
-    /// An input that holds this sample alone, to be read with the same options. A row comes with its header.
+    /// An input that holds this sample alone, to be read with the same options. A row comes with its header,
+    /// and a sample from an envelope with that.
     pub input: Vec<u8>,
     /// What is wrong with it.
     pub fault: Fault,

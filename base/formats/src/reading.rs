@@ -4,15 +4,17 @@
 //! which enforces the limits. This module knows no reader.
 
 use crate::conventions::Conventions;
-use crate::element::{self, tag};
+use crate::element::{self, OwnedValue, tag};
 use crate::fault::{Place, Problem, Step};
 use crate::limits::sample_too_large;
+use crate::time::Times;
 use crate::{Fault, Parsed, ParsedSample, ReadOptions, Reject, Timestamp, text};
 
 const TS_OFFSET: usize = 25;
 const SAMPLE_HEAD: [u8; 33] = *b"\0\0\0\0\x07_id\0\0\0\0\0\0\0\0\0\0\0\0\0\x12ts\0\0\0\0\0\0\0\0\0";
 /// Past this many bad samples an input is refused whole.
 const MAX_REJECTS: usize = 10_000;
+const MAX_NOTES: usize = 20;
 /// What rejects may take beyond the size of the input: a row's header is repeated in each.
 const REJECT_SLACK_BYTES: usize = 16 << 20;
 /// What the samples of any input may take. A table's keys are repeated in every row, so its size does not bound them.
@@ -22,6 +24,11 @@ pub(crate) struct Reading<'a> {
     pub(crate) options: &'a ReadOptions,
     pub(crate) conventions: Conventions,
     pub(crate) parsed: Parsed,
+    /// The record's key, if it has one and the options use it.
+    pub(crate) key: Option<&'a OwnedValue>,
+    /// For the whole input, unlike what is in `parsed`.
+    pub(crate) notes: Vec<String>,
+    pub(crate) origins: Origins,
     /// Samples and rejects in earlier windows.
     earlier_samples: u64,
     /// Whether a value has been read by conventions that a later one may change.
@@ -39,12 +46,32 @@ pub(crate) struct Reading<'a> {
     known_place: (usize, Place),
 }
 
+/// The columns or fields that an input's times and sources come from.
+#[derive(Clone, Debug, Default)]
+pub struct Origins {
+    /// That of the time, and then that of the time of day, if it has its own.
+    pub time: Vec<String>,
+    /// That of the source.
+    pub source: Option<String>,
+}
+
+/// How far a window has been read.
+#[derive(Clone, Copy)]
+pub(crate) struct Checkpoint {
+    samples: usize,
+    rejects: usize,
+    next_index: u32,
+}
+
 impl<'a> Reading<'a> {
     pub(crate) fn new(options: &'a ReadOptions, arrival: Timestamp, conventions: Conventions) -> Self {
         Self {
             options,
             conventions,
             parsed: Parsed::default(),
+            key: None,
+            notes: Vec::new(),
+            origins: Origins::default(),
             earlier_samples: 0,
             has_assumed: false,
 
@@ -115,10 +142,34 @@ impl<'a> Reading<'a> {
 
     /// Writes the source that the options give to a sample without one.
     pub(crate) fn push_default_source(options: &ReadOptions, out: &mut Vec<u8>) {
-        if let Some((tag, value)) = &options.source {
-            element::push_key(out, *tag, b"source");
-            out.extend_from_slice(value);
+        if let Some(source) = options.default_source() {
+            source.push_as(b"source", out);
         }
+    }
+
+    pub(crate) fn times(&mut self) -> Times<'_> {
+        Times { options: &self.options.time, version: self.options.version, known: &mut self.conventions.time }
+    }
+
+    /// Tells the user something, unless that has been said or there are too many notes.
+    #[cold]
+    pub(crate) fn note(&mut self, note: String) {
+        if self.notes.len() < MAX_NOTES && !self.notes.contains(&note) {
+            self.notes.push(note);
+        }
+    }
+
+    pub(crate) fn checkpoint(&self) -> Checkpoint {
+        let Parsed { samples, rejects, .. } = &self.parsed;
+        Checkpoint { samples: samples.len(), rejects: rejects.len(), next_index: self.next_index }
+    }
+
+    /// Forgets the samples and rejects since a checkpoint in this window.
+    pub(crate) fn rewind(&mut self, to: Checkpoint) {
+        self.parsed.samples.truncate(to.samples);
+        self.parsed.rejects.truncate(to.rejects);
+        self.next_index = to.next_index;
+        self.discard();
     }
 
     /// Ends the sample that begins at `start`, and checks it against the options.
@@ -130,7 +181,7 @@ impl<'a> Reading<'a> {
             return Err(sample_too_large(self.options.limits.sample_bytes));
         }
         if ts.is_none() && self.options.require_ts {
-            return Err(Problem::rule(
+            return Err(Problem::lacking(
                 "has no ts, which is needed here, as in any import or request with an Idempotency-Key; \
                  ts_field names another field",
             ));

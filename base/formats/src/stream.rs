@@ -10,9 +10,10 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 pub use crate::compression::decompressed;
 use crate::conventions::Conventions;
 use crate::fault::Place;
-use crate::reader::Reader;
+use crate::reader::{Reader, registry_prefix_bytes, unreadable};
+pub use crate::reading::Origins;
 use crate::reading::Reading;
-use crate::{Fault, Format, Parsed, ReadOptions, Timestamp, text};
+use crate::{Fault, Format, Parsed, ReadOptions, Timestamp, registry, text};
 
 const WINDOW_BYTES: usize = 128 << 10;
 /// What one sample may take as text.
@@ -43,6 +44,10 @@ pub struct Survey {
     pub first_faults: Vec<Fault>,
     /// The distinct measurements of line protocol, sorted; no more than 10,000.
     pub measurements: Vec<String>,
+    /// What the user should know of how it is read.
+    pub notes: Vec<String>,
+    /// Where its times and sources come from; of several tables, in the first.
+    pub origins: Origins,
     options: ReadOptions,
     encoding: (&'static Encoding, usize),
     conventions: Conventions,
@@ -51,8 +56,19 @@ pub struct Survey {
 
 impl Survey {
     /// Reads an input through, as often as it takes. `open` gives it from its start each time.
-    pub fn take<R: Read>(open: impl FnMut() -> io::Result<R>, options: &ReadOptions) -> Result<Self, StreamError> {
-        Self::in_windows(open, options, WINDOW_BYTES)
+    pub fn take<R: Read>(mut open: impl FnMut() -> io::Result<R>, options: &ReadOptions) -> Result<Self, StreamError> {
+        options.check()?;
+        options.check_without_key()?;
+        let outcome = Self::in_windows(&mut open, options, WINDOW_BYTES);
+        let fault = match &outcome {
+            Err(StreamError::Fault(fault)) => fault,
+            Ok(Self { samples: 0, first_faults, .. }) if !first_faults.is_empty() => &first_faults[0],
+            _ => return outcome,
+        };
+        let mut head = Vec::new();
+        append(&mut open()?, WINDOW_BYTES, &mut head)?;
+        let head = &head[registry_prefix_bytes(&head, options)..];
+        unreadable::explain(fault, head, options.format()).map_or(outcome, |fault| Err(fault.into()))
     }
 
     fn in_windows<R: Read>(
@@ -60,7 +76,6 @@ impl Survey {
         options: &ReadOptions,
         window_bytes: usize,
     ) -> Result<Self, StreamError> {
-        options.check()?;
         let encoding = find_encoding(open()?, options)?;
         let (first_faults, measurements, conventions) = Default::default();
         let mut survey = Self {
@@ -68,6 +83,8 @@ impl Survey {
             rejects: 0,
             first_faults,
             measurements,
+            notes: Vec::new(),
+            origins: Origins::default(),
             options: options.clone(),
             encoding,
             conventions,
@@ -83,8 +100,10 @@ impl Survey {
     fn count(&mut self, input: impl Read) -> Result<Option<Conventions>, StreamError> {
         let (mut samples, mut rejects, mut first_faults) = (0, 0, Vec::new());
         let mut measurements = std::collections::BTreeSet::new();
+        let mut other_time_field = None;
         let mut pass = Pass::new(self, input)?;
         while let Some(parsed) = pass.next_window()? {
+            other_time_field = other_time_field.or(parsed.other_time_field);
             samples += parsed.samples.len() as u64;
             rejects += parsed.rejects.len() as u64;
             first_faults
@@ -92,9 +111,19 @@ impl Survey {
             measurements.extend(parsed.measurements.into_iter().take(MEASUREMENTS_KEPT - measurements.len()));
         }
         let learned = pass.reading.conventions_for_next_pass(self.conventions)?;
+        let Reading { notes, origins, .. } = pass.reading;
+        self.notes = notes;
+        self.origins = if self.options.format().is_json() { self.json_origins(other_time_field) } else { origins };
         (self.samples, self.rejects, self.first_faults) = (samples, rejects, first_faults);
         self.measurements = measurements.into_iter().collect();
         Ok(learned)
+    }
+
+    fn json_origins(&self, other_time_field: Option<String>) -> Origins {
+        let options = &self.options;
+        let time_field = options.ts_field.clone().or(other_time_field).unwrap_or_else(|| "ts".to_owned());
+        let time = [time_field].into_iter().chain(options.time_field.clone()).collect();
+        Origins { time, source: options.source_field.clone() }
     }
 
     /// The name of the input's encoding, if it is not UTF-8 and neither a mark nor an option named it.
@@ -112,12 +141,21 @@ impl Survey {
 
 /// The format of an input that begins with `head`, for one whose name does not tell.
 pub fn guess_format(head: &[u8]) -> Format {
+    if registry::json_after_prefix(head).is_some() {
+        return Format::Json;
+    }
     // Only ASCII matters here, and without its zero bytes UTF-16 reads as that.
     let head: Vec<u8> = head.iter().skip_while(|byte| !byte.is_ascii()).copied().filter(|&byte| byte != 0).collect();
     if matches!(head.trim_ascii_start(), [b'{' | b'[', ..] | [b'/', b'/' | b'*', ..]) {
         return Format::Json;
     }
-    let options = ReadOptions { format: Some(Format::LineProtocol), guess_charset: true, ..ReadOptions::default() };
+    // An export of InfluxDB 1 may have more statements than the head holds.
+    if head.split(|&byte| byte == b'\n').any(|line| matches!(line.trim_ascii(), b"# DDL" | b"# DML")) {
+        return Format::LineProtocol;
+    }
+    let mut options = ReadOptions::default();
+    options.set_format(Format::LineProtocol);
+    options.guess_charset = true;
     match crate::read_samples(&head, &options, Timestamp::MIN) {
         Ok(points) if !points.samples.is_empty() && points.samples.len() >= points.rejects.len() => {
             Format::LineProtocol
@@ -126,10 +164,13 @@ pub fn guess_format(head: &[u8]) -> Format {
     }
 }
 
-/// The input's encoding and the length of its byte-order mark.
+/// The input's encoding and the length of what precedes its text: a byte-order mark or the schema registry's prefix.
 fn find_encoding(mut input: impl Read, options: &ReadOptions) -> Result<(&'static Encoding, usize), StreamError> {
     let mut piece = Vec::new();
     let mut is_last = append(&mut input, WINDOW_BYTES, &mut piece)?;
+    if let prefix_bytes @ 1.. = registry_prefix_bytes(&piece, options) {
+        return Ok((UTF_8, prefix_bytes));
+    }
     if let Some(marked) = text::marked_encoding(&piece)? {
         return Ok(marked);
     }
@@ -184,8 +225,11 @@ impl<'a, R: Read> Pass<'a, R> {
         }
         if self.window.len() >= MAX_WINDOW_BYTES {
             let place = self.place(0);
+            let options = self.reading.options;
+            let may_be_envelope = options.format().is_json() && options.records.is_none();
+            let hint = if may_be_envelope { " If it holds an array of samples, records=PATH names that" } else { "" };
             return Err(Fault::too_large(format!(
-                "{place}: what begins here has not ended after 32 MiB; is a quote or a bracket open?"
+                "{place}: what begins here has not ended after 32 MiB; is a quote or a bracket open?{hint}"
             ))
             .into());
         }
@@ -233,10 +277,10 @@ mod tests {
         (chunks.into_iter().flat_map(|chunk| chunk.bytes).collect(), faults)
     }
 
+    /// `format` may be followed by options, as in a content type.
     fn both_ways(format: &str, input: &[u8], window_bytes: usize) -> (Outcome, Outcome) {
-        let mut options = ReadOptions::default();
+        let mut options = ReadOptions::from_content_type(&format!("text/{format}")).unwrap();
         (options.require_ts, options.guess_charset) = (true, true);
-        options.set("format", format).unwrap();
         // A stream is refused whole for a value that stays ambiguous.
         let whole = read_samples(input, &options, Timestamp::MIN).and_then(|parsed| {
             let ambiguous =
@@ -286,6 +330,28 @@ mod tests {
                 let (whole, streamed) = both_ways("csv", input, window_bytes);
                 prop_assert_eq!(whole, streamed);
             }
+        }
+
+        #[test]
+        fn windows_do_not_change_envelopes(samples in lines(SAMPLES), window_bytes in 1..80_usize) {
+            let array = format!("{{n: -1.5e+3, a: {{x: [{{}}], b: [{}], y: 'z'}}, m: 12345}}", samples.join(",\r\n"));
+            let singles: Vec<String> = samples.iter().map(|sample| format!("{{a: {{b: {sample}}}, m: 1}}")).collect();
+            for input in [format!("[{array}, {{c: 1}}, {array}]"), singles.join(" ")] {
+                let (whole, streamed) = both_ways("json; records=a.b", input.as_bytes(), window_bytes);
+                prop_assert_eq!(whole, streamed);
+            }
+        }
+
+        #[test]
+        fn windows_do_not_change_several_tables(
+            rows in lines(&[
+                "time,v,host", "room,time,v", "UTC,°C,", "when,v,host", "1700000000,1.5,a", "b,1700000000,2", "# c", "",
+            ]),
+            window_bytes in 1..80_usize,
+        ) {
+            let input = format!("Position,59.9,10.7\ntime,v,host\n{}", rows.join("\n"));
+            let (whole, streamed) = both_ways("csv", input.as_bytes(), window_bytes);
+            prop_assert_eq!(whole, streamed);
         }
 
         #[test]

@@ -13,9 +13,9 @@ mod writer;
 
 use bson::{Bson, RawDocument};
 
-use crate::element;
+use crate::element::{self, OwnedValue};
 use crate::fault::{Place, Step};
-use crate::{Fault, FaultKind, Limits};
+use crate::{Fault, FaultKind, Limits, ReadVersion};
 use scanner::Scanner;
 pub(crate) use values::check_root_value;
 use values::{Rules, Values};
@@ -40,25 +40,35 @@ pub fn read_value(text: &str) -> Result<Bson, Fault> {
         .map_err(|error| Fault::rule(format!("the value cannot be held in BSON: {error}")))
 }
 
-/// Reads a source as a user types it: `reuters` is text and `42` a number. What starts like JSON must be JSON.
+/// Reads a source as a user types it: `reuters` and `1.10` are text, and `42` is a number. What starts like JSON must
+/// be JSON.
 pub fn read_source(text: &str) -> Result<Bson, Fault> {
-    if is_plain_text(text) { Ok(Bson::String(text.to_owned())) } else { read_value(text) }
+    if is_plain_text(text, ReadVersion::default()) { Ok(Bson::String(text.to_owned())) } else { read_value(text) }
 }
 
-/// Reads a source as [`read_source`] does, under the rules for a sample. Gives its BSON type and value.
-pub(crate) fn encode_source(text: &str) -> Result<(u8, Vec<u8>), Fault> {
-    let mut out = Vec::new();
-    if is_plain_text(text) {
-        return Ok((element::push_string(&mut out, text.as_bytes()), out));
+/// Reads a source as [`read_source`] does, under the rules for a sample.
+pub(crate) fn encode_source(text: &str, version: ReadVersion) -> Result<OwnedValue, Fault> {
+    if is_plain_text(text, version) {
+        return Ok(OwnedValue::text(text.as_bytes()));
     }
-    match encode_field(text, &Limits::default(), 2, &mut out)
-        .and_then(|tag| check_root_value(true, tag, &out).map(|()| tag))
+    let mut bytes = Vec::new();
+    match encode_field(text, &Limits::default(), 2, &mut bytes)
+        .and_then(|tag| check_root_value(true, tag, &bytes).map(|()| tag))
     {
-        Ok(tag) => Ok((tag, out)),
+        Ok(tag) => Ok(OwnedValue { tag, bytes }),
         Err(problem) if problem.kind == FaultKind::Syntax => {
             Err(Fault::syntax(format!("source is not JSON: {}", problem.cause)))
         }
         Err(problem) => Err(Fault::syntax(problem.under(b"source").describe())),
+    }
+}
+
+/// Whether `text` is a number, spelled as that number is written. `4008e2`, `1.10` and `007` are not.
+pub(crate) fn is_written_number(text: &str) -> bool {
+    match (text.parse::<i64>(), text.parse::<f64>()) {
+        (Ok(integer), _) => itoa::Buffer::new().format(integer) == text,
+        (_, Ok(double)) => double.is_finite() && ryu::Buffer::new().format_finite(double) == text,
+        _ => false,
     }
 }
 
@@ -76,12 +86,19 @@ fn encode_value(text: &str, rules: Rules, depth: usize, out: &mut Vec<u8>) -> St
     }
 }
 
-/// Whether `text` neither starts like JSON nor is a whole number or literal, as `007` and `10.0.0.1` are not.
-fn is_plain_text(text: &str) -> bool {
+/// Whether `text` neither starts like JSON nor is a number or a literal.
+fn is_plain_text(text: &str, version: ReadVersion) -> bool {
     let text = text.trim();
-    let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
-    let is_number = crate::time::is_decimal(text)
-        && matches!(unsigned, [b'0'..=b'9', ..])
-        && !matches!(unsigned, [b'0', b'0'..=b'9', ..] | [.., b'.']);
+    let is_number = match version {
+        ReadVersion::V1 => is_json_number(text),
+        ReadVersion::V2 => is_written_number(text),
+    };
     !(is_number || text.starts_with(['{', '[', '"', '\'']) || matches!(text, "true" | "false" | "null"))
+}
+
+fn is_json_number(text: &str) -> bool {
+    let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
+    crate::time::is_decimal(text)
+        && matches!(unsigned, [b'0'..=b'9', ..])
+        && !matches!(unsigned, [b'0', b'0'..=b'9', ..] | [.., b'.'])
 }

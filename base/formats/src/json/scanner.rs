@@ -203,8 +203,25 @@ impl<'a> Scanner<'a> {
         &self.rest()[..self.rest().iter().take_while(is_part).count()]
     }
 
+    /// Copies the key that comes next to `out`.
+    #[inline(always)]
+    pub(crate) fn key(&mut self, out: &mut Vec<u8>) -> Step<()> {
+        let Some(quote @ (b'"' | b'\'')) = self.peek()? else { return self.bare_key(out) };
+        let (at, start) = (self.at, out.len());
+        if self.string(quote, out)? && out[start..].contains(&0) {
+            element::check_no_nul(&out[start..]).map_err(|problem| problem.at(at))?;
+        }
+        Ok(())
+    }
+
+    /// Moves past the colon after a key.
+    #[inline(always)]
+    pub(crate) fn colon(&mut self) -> Step<()> {
+        if self.eat(b':')? { Ok(()) } else { Err(self.expected("':' after the key")) }
+    }
+
     /// Copies the key without quotes that stands here to `out`.
-    pub(crate) fn bare_key(&mut self, out: &mut Vec<u8>) -> Step<()> {
+    fn bare_key(&mut self, out: &mut Vec<u8>) -> Step<()> {
         let word = self.word();
         // Typographic quotes and invisible spaces must not become part of a name.
         let stray = word

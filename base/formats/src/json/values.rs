@@ -71,18 +71,10 @@ impl<'a, 'out> Values<'a, 'out> {
     pub(crate) fn key(&mut self) -> Step<Range<usize>> {
         self.out.push(0);
         let start = self.out.len();
-        match self.scanner.peek()? {
-            Some(quote @ (b'"' | b'\'')) => {
-                let at = self.scanner.at;
-                if self.scanner.string(quote, self.out)? && self.out[start..].contains(&0) {
-                    element::check_no_nul(&self.out[start..]).map_err(|problem| problem.at(at))?;
-                }
-            }
-            _ => self.scanner.bare_key(self.out)?,
-        }
+        self.scanner.key(self.out)?;
         let key = start..self.out.len();
         self.out.push(0);
-        if self.scanner.eat(b':')? { Ok(key) } else { Err(self.scanner.expected("':' after the key")) }
+        self.scanner.colon().map(|()| key)
     }
 
     /// Appends the value of the element whose key was just written, and returns its type.

@@ -11,7 +11,7 @@ use bson::{Bson, RawBsonRef, RawDocument};
 
 use super::scanner::plain_run;
 use crate::Fault;
-use crate::element::{self, BOOKKEEPING_KEY, tag};
+use crate::element::{self, BOOKKEEPING_KEY, tag, value_length};
 
 /// Deeper than any document that MongoDB returns.
 const MAX_DEPTH: usize = 250;
@@ -116,30 +116,6 @@ fn raw_value<'a>(tag: u8, bytes: &'a [u8], depth: usize, out: &mut Vec<u8>) -> O
         _ => rare_value(tag, value, out)?,
     }
     Some(rest)
-}
-
-#[inline]
-fn value_length(tag: u8, bytes: &[u8]) -> Option<usize> {
-    const UNDEFINED: u8 = 0x06;
-    const DB_POINTER: u8 = 0x0C;
-    const CODE: u8 = 0x0D;
-    const SYMBOL: u8 = 0x0E;
-    const CODE_WITH_SCOPE: u8 = 0x0F;
-    let prefixed = |more: usize| (u32::from_le_bytes(*bytes.first_chunk()?) as usize).checked_add(more);
-    match tag {
-        tag::INT32 => Some(4),
-        tag::DOUBLE | tag::INT64 | tag::DATE | tag::TIMESTAMP => Some(8),
-        tag::STRING | CODE | SYMBOL => prefixed(4),
-        tag::DOCUMENT | tag::ARRAY | CODE_WITH_SCOPE => prefixed(0),
-        tag::BOOLEAN => Some(1),
-        tag::NULL | tag::MIN_KEY | tag::MAX_KEY | UNDEFINED => Some(0),
-        tag::OBJECT_ID => Some(12),
-        tag::DECIMAL => Some(16),
-        tag::BINARY => prefixed(5),
-        DB_POINTER => prefixed(16),
-        tag::REGEX => memchr::memchr_iter(0, bytes).nth(1).map(|end| end + 1),
-        _ => None,
-    }
 }
 
 /// Lets the `bson` crate decode a value of a less common type.

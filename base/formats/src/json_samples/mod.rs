@@ -3,16 +3,21 @@
 //! A sample that breaks a rule is skipped by its brackets. After a syntax error the next sample can be found only
 //! where each has a line of its own; elsewhere a nested document could pass for one, so the input is refused whole.
 
+mod envelope;
+mod flat;
+mod other_time;
+mod paths;
 mod root;
 mod shape;
 
+use self::envelope::OpenArray;
 use self::root::Written;
 use self::shape::Shape;
 use crate::fault::{Excerpt, Problem, Step};
 use crate::json::scanner::Scanner;
 use crate::json::values::Rules;
 use crate::reading::Reading;
-use crate::{Fault, FaultKind, Format, ReadOptions};
+use crate::{Fault, FaultKind, Format, ReadOptions, record_key};
 
 /// A token that a window cuts short fails no further than this from the window's end.
 const LONGEST_TOKEN_BYTES: usize = 32;
@@ -29,6 +34,12 @@ enum Nesting {
     AfterItem,
 }
 
+impl Nesting {
+    fn after_value(self) -> Self {
+        if self == Self::Outside { self } else { Self::AfterItem }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct JsonSamples {
     nesting: Nesting,
@@ -39,6 +50,8 @@ pub(crate) struct JsonSamples {
     /// Whether an earlier window had one sample a line. The last may hold too few lines to tell.
     was_by_line: Option<bool>,
     has_seen_source_field: bool,
+    /// The array of samples in an envelope, while it is being read.
+    open_array: Option<OpenArray>,
     pub(crate) learned: Learned,
 }
 
@@ -61,6 +74,11 @@ enum Halt {
     Refused(Fault),
 }
 
+/// Whether a syntax error at `reached` may be only the end of a window.
+fn may_be_cut(window: &[u8], reached: usize, is_last: bool) -> bool {
+    !is_last && reached + LONGEST_TOKEN_BYTES >= window.len()
+}
+
 impl JsonSamples {
     pub(crate) fn read(&mut self, window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
         let mut used = 0;
@@ -68,11 +86,7 @@ impl JsonSamples {
             match self.values(Scanner::new(window, 0), is_last, reading) {
                 Ok(end) => used = end,
                 Err(Halt::Refused(fault)) => return Err(fault),
-                Err(Halt::Broken { start, reached, .. })
-                    if !is_last && reached + LONGEST_TOKEN_BYTES >= window.len() =>
-                {
-                    used = start;
-                }
+                Err(Halt::Broken { start, reached, .. }) if may_be_cut(window, reached, is_last) => used = start,
                 Err(Halt::Broken { start, .. })
                     if self.was_by_line == Some(true) || self.has_a_sample_a_line(window, reading.options) =>
                 {
@@ -101,6 +115,7 @@ impl JsonSamples {
         match &reading.options.source_field {
             Some(field)
                 if !self.has_seen_source_field
+                    && !record_key::is_named_by(field)
                     && reading.options.source.is_none()
                     && reading.sample_number() > 1
                     && reading.parsed.rejects.is_empty() =>
@@ -134,6 +149,7 @@ impl JsonSamples {
             };
             let line_end = at + window[at..end].trim_ascii_end().len();
             self.nesting = Nesting::Outside;
+            self.open_array = None;
             match self.values(Scanner::new(&window[..line_end], at), true, reading) {
                 Ok(_) => {}
                 Err(Halt::Refused(fault)) => return Err(fault),
@@ -149,6 +165,11 @@ impl JsonSamples {
 
     /// Reads to the end of the scanner's input, and returns the end of the last thing that is surely whole.
     fn values(&mut self, mut scanner: Scanner, is_last: bool, reading: &mut Reading) -> Result<usize, Halt> {
+        if self.open_array.is_some() {
+            self.rest_of_envelope(&mut scanner, is_last, reading)?;
+            self.nesting = self.nesting.after_value();
+        }
+        let records = reading.options.records.as_deref();
         loop {
             let before = scanner.at;
             let broken = |start, scanner: Scanner, problem| Halt::Broken { start, reached: scanner.at, problem };
@@ -161,8 +182,11 @@ impl JsonSamples {
                 (Nesting::BeforeItem | Nesting::AfterItem, Some(b']')) => Nesting::Outside,
                 (Nesting::AfterItem, _) => return Err(broken(scanner.at, scanner, scanner.expected("',' or ']'"))),
                 (nesting, _) => {
-                    self.sample(&mut scanner, is_last, reading)?;
-                    self.nesting = if nesting == Nesting::Outside { nesting } else { Nesting::AfterItem };
+                    match records {
+                        None => self.sample(&mut scanner, is_last, reading)?,
+                        Some(path) => self.envelope(path, &mut scanner, is_last, reading)?,
+                    }
+                    self.nesting = nesting.after_value();
                     continue;
                 }
             };
@@ -174,12 +198,15 @@ impl JsonSamples {
     fn sample(&mut self, scanner: &mut Scanner, is_last: bool, reading: &mut Reading) -> Result<(), Halt> {
         let at = scanner.at;
         match self.read_root(scanner, reading) {
-            Ok(sample) => {
-                self.has_seen_source_field |= sample.has_source;
-                reading.accept(sample.start, at, sample.has_ts, None).map_err(Halt::Refused)
-            }
+            Ok(sample) => self.accept(&sample, at, reading),
             Err(problem) => self.bad_sample(scanner, at, is_last, problem, reading),
         }
+    }
+
+    #[inline]
+    fn accept(&mut self, sample: &Written, at: usize, reading: &mut Reading) -> Result<(), Halt> {
+        self.has_seen_source_field |= sample.has_source;
+        reading.accept(sample.start, at, sample.has_ts, None).map_err(Halt::Refused)
     }
 
     #[inline]
@@ -192,7 +219,7 @@ impl JsonSamples {
         let written = root::read(scanner, reading)?;
         if misses.is_multiple_of(MISSES_A_SHAPE)
             && (*misses > 0 || scanner.rest().len() / SAMPLES_WORTH_A_SHAPE >= scanner.at - start.at)
-            && !root::has_flat_objects(reading.options)
+            && !flat::applies(reading.options)
         {
             *shape = Shape::of(start, Rules::of(&reading.options.limits));
         }
@@ -206,7 +233,7 @@ impl JsonSamples {
         scanner: &mut Scanner,
         start: usize,
         is_last: bool,
-        problem: Box<Problem>,
+        mut problem: Box<Problem>,
         reading: &mut Reading,
     ) -> Result<(), Halt> {
         reading.discard();
@@ -223,10 +250,16 @@ impl JsonSamples {
                 .unwrap_or_else(|| problem.about("the sample"));
             return Err(Halt::Broken { start, reached: scanner.at, problem });
         }
+        let text = &scanner.input[start..scanner.at];
+        if problem.lacks_field || problem.kind == FaultKind::TooLarge {
+            problem.cause.extend(self.advice(text, reading.options));
+        }
         let place = reading.place(scanner.input, start, problem.at);
         let fault =
             Fault::new(problem.kind, format!("sample {}: {} ({place})", reading.sample_number(), problem.describe()));
-        let text = &scanner.input[start..scanner.at];
+        if let (Some(path), Some(_)) = (&reading.options.records, self.open_array) {
+            return reading.reject(&[&envelope::around(text, path)], &problem, fault).map_err(Halt::Refused);
+        }
         // Alone, an array would be read as a list of samples.
         let parts: &[&[u8]] = if text.starts_with(b"[") { &[b"[", text, b"]"] } else { &[text] };
         reading.reject(parts, &problem, fault).map_err(Halt::Refused)

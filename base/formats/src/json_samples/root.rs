@@ -3,14 +3,15 @@
 use std::ops::Range;
 
 use super::shape::{MAX_LEVEL, Shape, Then};
-use crate::element::{self, BOOKKEEPING_KEY, KeyFilter, tag};
-use crate::fault::{Excerpt, Problem, Step};
+use super::{flat, other_time};
+use crate::element::{self, BOOKKEEPING_KEY, KeyFilter, OwnedValue, tag};
+use crate::fault::{Problem, Step};
 use crate::json::scanner::{Number, Scanner};
 use crate::json::values::{self, Rules, Values};
 use crate::reading::Reading;
-use crate::time::TimeConventions;
 use crate::time::timestamp::Precision;
-use crate::{FaultKind, ReadOptions, Timestamp};
+use crate::time::{TimeConventions, Times};
+use crate::{FaultKind, ReadOptions, Timestamp, fields};
 
 pub(super) struct Written {
     pub(super) start: usize,
@@ -40,35 +41,50 @@ pub(super) fn read_shaped(shape: &Shape, scanner: &mut Scanner, reading: &mut Re
 fn read_by(scanner: &mut Scanner, reading: &mut Reading, fill: impl FnOnce(&mut Root) -> Step<()>) -> Step<Written> {
     let at = scanner.at;
     let start = reading.open_sample();
+    let first_field = reading.parsed.bytes.len();
     let options = reading.options;
     let mut root = Root {
         values: Values::new(*scanner, &mut reading.parsed.bytes, Rules::of(&options.limits)),
         options,
         known: &mut reading.conventions.time,
+        record_key: reading.key,
         keys: KeyFilter::default(),
+        note: None,
         ts: None,
         has_source: false,
     };
     let outcome = fill(&mut root);
-    let Root { values: Values { scanner: advanced, .. }, keys, ts, has_source, .. } = root;
+    let Root { values: Values { scanner: advanced, .. }, keys, note, mut ts, has_source, .. } = root;
     *scanner = advanced;
     outcome?;
+    if let Some(note) = note {
+        reading.note(note);
+    }
+    if ts.is_none() {
+        ts = other_time::find(first_field, reading).map_err(|problem| problem.at(at))?;
+    }
     reading.close_sample(start, ts).map_err(|problem| problem.at(at))?;
     keys.check(&reading.parsed.bytes[start..]).map_err(|problem| problem.at(at))?;
     Ok(Written { start, has_ts: ts.is_some(), has_source })
 }
 
 /// A sample whose head has been written.
-struct Root<'a, 'r> {
-    values: Values<'a, 'r>,
-    options: &'r ReadOptions,
+pub(super) struct Root<'a, 'r> {
+    pub(super) values: Values<'a, 'r>,
+    pub(super) options: &'r ReadOptions,
     known: &'r mut TimeConventions,
+    pub(super) record_key: Option<&'r OwnedValue>,
     keys: KeyFilter,
-    ts: Option<Timestamp>,
-    has_source: bool,
+    pub(super) note: Option<String>,
+    pub(super) ts: Option<Timestamp>,
+    pub(super) has_source: bool,
 }
 
 impl Root<'_, '_> {
+    pub(super) fn times(&mut self) -> Times<'_> {
+        Times { options: &self.options.time, version: self.options.version, known: self.known }
+    }
+
     #[inline]
     fn read(&mut self) -> Step<()> {
         let at = self.values.scanner.at;
@@ -77,7 +93,7 @@ impl Root<'_, '_> {
             return Err(Problem::rule(format!("must be a document, not {found}")).at(at));
         }
         self.values.scanner.at += 1;
-        if has_flat_objects(self.options) { self.flat_object(at) } else { self.fields() }
+        if flat::applies(self.options) { self.flat_object(at) } else { self.fields() }
     }
 
     fn fields(&mut self) -> Step<()> {
@@ -147,7 +163,7 @@ impl Root<'_, '_> {
     }
 
     #[inline]
-    fn root_field(&mut self, key: &Range<usize>, is_source: bool) -> Step<()> {
+    pub(super) fn root_field(&mut self, key: &Range<usize>, is_source: bool) -> Step<()> {
         let at = self.values.scanner.at;
         let has_plain_keys = !is_source
             && self.options.allows_dollar_keys_in(&self.values.out[key.clone()])
@@ -159,56 +175,9 @@ impl Root<'_, '_> {
         values::check_root_value(is_source, tag, out).map_err(|problem| problem.at(at).under(&out[key.clone()]))
     }
 
-    /// Reads an object whose time and source are named by the options, and whose other fields go under `data`.
-    fn flat_object(&mut self, object_at: usize) -> Step<()> {
-        let ts_field = self.options.ts_field.as_deref().unwrap_or("ts");
-        let source_field = self.options.source_field.as_deref().unwrap_or("source");
-        let first_field = self.values.out.len();
-        element::push_key(self.values.out, tag::DOCUMENT, b"data");
-        let data = element::open(self.values.out);
-        let mut keys = KeyFilter::default();
-        let mut source = Vec::new();
-        let mut has_next = !self.values.scanner.eat(b'}')?;
-        while has_next {
-            let at = self.values.scanner.at;
-            let key = self.values.key()?;
-            let name = &self.values.out[key.clone()];
-            if name == ts_field.as_bytes() {
-                self.time(&key, Some(ts_field))?;
-            } else if name == source_field.as_bytes() {
-                if self.has_source {
-                    return Err(element::repeated_key(name).at(at));
-                }
-                self.root_field(&key, true)?;
-                element::push_key(&mut source, self.values.out[key.start - 1], b"source");
-                source.extend_from_slice(&self.values.out[key.end + 1..]);
-                self.values.out.truncate(key.start - 1);
-            } else {
-                if !self.options.allows_dollar_keys_in(b"data") {
-                    element::check_key(name).map_err(|problem| problem.at(at))?;
-                }
-                keys.add(name);
-                self.values.field(&key, 3)?;
-            }
-            has_next = self.values.scanner.has_next(b'}')?;
-        }
-        element::close_document(self.values.out, data);
-        keys.check(&self.values.out[data..]).map_err(|problem| problem.at(object_at))?;
-        if self.ts.is_none() && self.options.ts_field.is_some() {
-            return Err(
-                Problem::rule(format!("has no field \"{}\", which ts_field names", Excerpt(ts_field))).at(object_at)
-            );
-        }
-        if !self.has_source {
-            Reading::push_default_source(self.options, &mut source);
-        }
-        self.values.out.splice(first_field..first_field, source);
-        Ok(())
-    }
-
     /// Reads the value of the key just written as the time, and takes that key out again.
     #[inline]
-    fn time(&mut self, key: &Range<usize>, flat_field: Option<&str>) -> Step<()> {
+    pub(super) fn time(&mut self, key: &Range<usize>, flat_field: Option<&str>) -> Step<()> {
         let next = self.values.scanner.peek()?;
         let at = self.values.scanner.at;
         if self.ts.is_some() {
@@ -217,7 +186,7 @@ impl Root<'_, '_> {
         let ts = if matches!(next, Some(b'0'..=b'9' | b'-')) {
             self.numeric_time(flat_field)
         } else {
-            self.other_time(flat_field)
+            self.written_time(flat_field)
         };
         self.ts = Some(ts.map_err(|problem| match problem.kind {
             FaultKind::Syntax => problem,
@@ -236,51 +205,42 @@ impl Root<'_, '_> {
             (Ok(Number::Double(number)), _) if !number.is_finite() => Err(not_a_time("infinity")),
             (Err(problem), _) if problem.kind == FaultKind::Syntax => Err(problem),
             (_, None) if !time.has_pattern() => Timestamp::from_decimal(again.number_text()?, time.unit()),
-            _ => time.read_field(again.number_text()?, flat_field.unwrap_or("ts"), self.known),
+            _ => self.times().read_field(again.number_text()?, flat_field.unwrap_or("ts")),
         }
     }
 
-    fn other_time(&mut self, flat_field: Option<&str>) -> Step<Timestamp> {
-        let time = &self.options.time;
+    fn written_time(&mut self, flat_field: Option<&str>) -> Step<Timestamp> {
         let start = self.values.out.len();
         let tag = self.values.value(2)?;
-        let bytes = &self.values.out[start..];
-        let word = bytes.first_chunk().copied().unwrap_or_default();
-        match tag {
-            tag::STRING => {
-                let text = str::from_utf8(&bytes[4..bytes.len() - 1]).unwrap_or_default();
-                match flat_field {
-                    Some(field) => time.read_field(text.trim(), field, self.known),
-                    None if !time.has_pattern() && crate::time::is_decimal(text) => {
-                        Err(not_a_time("a number in quotes"))
-                    }
-                    None => time.read_text(text, self.known),
-                }
-            }
-            tag::DATE => Timestamp::from_count(i64::from_le_bytes(word), Precision::Millis),
-            tag::INT64 => Timestamp::from_count(i64::from_le_bytes(word), time.unit()),
-            tag::INT32 => {
-                Timestamp::from_count(i32::from_le_bytes(bytes.try_into().unwrap_or_default()).into(), time.unit())
-            }
-            tag::DOUBLE if f64::from_le_bytes(word).is_finite() => {
-                Timestamp::from_decimal(&f64::from_le_bytes(word).to_string(), time.unit())
-            }
-            tag::DOUBLE => Err(not_a_time("NaN or infinity")),
-            other => Err(not_a_time(type_name(other))),
-        }
+        let mut times = Times { options: &self.options.time, version: self.options.version, known: self.known };
+        time_of_value(tag, &self.values.out[start..], flat_field, &mut times)
     }
 }
 
-/// Whether the options name the fields of the time and the source, and all others go under `data`.
-pub(super) fn has_flat_objects(options: &ReadOptions) -> bool {
-    options.ts_field.is_some() || options.source_field.is_some()
+/// The time that a value in BSON stands for. A number is a count since 1970.
+pub(super) fn time_of_value(tag: u8, value: &[u8], flat_field: Option<&str>, times: &mut Times) -> Step<Timestamp> {
+    match (tag, fields::text(tag, value), flat_field) {
+        (_, Some(text), Some(field)) => times.read_field(text.trim(), field),
+        (_, Some(text), None) if !times.options.has_pattern() && crate::time::is_decimal(text) => {
+            Err(not_a_time("a number in quotes"))
+        }
+        (_, Some(text), None) => times.read_text(text),
+        (tag::DATE, ..) => {
+            Timestamp::from_count(i64::from_le_bytes(value.try_into().unwrap_or_default()), Precision::Millis)
+        }
+        _ => match fields::digits(tag, value) {
+            Some(digits) => Timestamp::from_decimal(&digits, times.options.unit()),
+            None if tag == tag::DOUBLE => Err(not_a_time("NaN or infinity")),
+            None => Err(not_a_time(type_name(tag))),
+        },
+    }
 }
 
 fn not_a_time(found: &str) -> Box<Problem> {
     Problem::rule(format!("must be a number, an RFC 3339 time or {{\"$date\": …}}, not {found}"))
 }
 
-fn type_name(tag: u8) -> &'static str {
+pub(super) fn type_name(tag: u8) -> &'static str {
     match tag {
         tag::DOUBLE | tag::INT32 | tag::INT64 => "a number",
         tag::DECIMAL => "a decimal",

@@ -6,6 +6,7 @@
 //! Escapes are those of InfluxDB 1 and 2. Where a line ends, and the time and source of an accepted one, must never
 //! change: a direct producer's record that is read again has to give the same positions and ids.
 
+mod export;
 mod sample;
 mod shape;
 mod split;
@@ -13,12 +14,13 @@ mod split;
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+pub(crate) use self::export::Export;
 use self::shape::Shape;
 use self::split::{Line, Point};
-use crate::Fault;
 use crate::fault::{Problem, Step};
 use crate::reading::Reading;
 use crate::text::{NOT_UTF8, next_line};
+use crate::{Fault, ReadOptions};
 
 /// Learning a shape costs as much as reading a few points. So it is done for one in this many of a measurement's points
 /// that have another, and only where the input has room for a few more.
@@ -37,7 +39,7 @@ struct Learned {
 }
 
 /// Reads the whole lines in `window` and returns how many bytes they took.
-pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
+pub(crate) fn read(window: &[u8], is_last: bool, export: &mut Export, reading: &mut Reading) -> Result<usize, Fault> {
     let mut measurements: HashMap<Cow<[u8]>, u32> = HashMap::new();
     let mut point = Point::default();
     let mut at = 0;
@@ -67,6 +69,10 @@ pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Resul
         let Some(next) = next_line(window, if split.is_ok() { line.at } else { start }, is_last) else { break };
         at = next;
         if !is_point {
+            export.read_comment(&window[start..next], reading);
+            continue;
+        }
+        if split.is_err() && export::is_statement(&window[start..next], reading.options.version) {
             continue;
         }
         match split.and_then(|()| check_utf8(&window[..line.at], start)).and_then(|()| point.write(start, reading)) {
@@ -79,7 +85,7 @@ pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Resul
                 reading.accept(sample, start, ts_given, Some(index))?;
                 let line_bytes = next - start;
                 if line_bytes <= MAX_SHAPED_LINE_BYTES.min((window.len() - next) / POINTS_WORTH_A_SHAPE) {
-                    learn(&mut learned, index as usize, &point);
+                    learn(&mut learned, index as usize, &point, reading.options);
                 }
             }
             Err(problem) => {
@@ -92,14 +98,14 @@ pub(crate) fn read(window: &[u8], is_last: bool, reading: &mut Reading) -> Resul
     Ok(at)
 }
 
-fn learn(learned: &mut Vec<Learned>, measurement: usize, point: &Point<'_>) {
+fn learn(learned: &mut Vec<Learned>, measurement: usize, point: &Point<'_>, options: &ReadOptions) {
     if measurement >= MAX_SHAPED_MEASUREMENTS {
         return;
     }
     learned.resize_with(learned.len().max(measurement + 1), Learned::default);
     let Learned { shape, misses } = &mut learned[measurement];
     if misses.is_multiple_of(MISSES_A_SHAPE) {
-        *shape = Shape::of(point);
+        *shape = Shape::of(point, options);
     }
     *misses += 1;
 }

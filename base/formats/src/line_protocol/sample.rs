@@ -29,8 +29,17 @@ impl Point<'_> {
             write_pairs(b"tags", &self.tags, push_tag, out)?;
         }
         write_pairs(b"data", &self.fields, push_field, out)?;
+        self.write_measurement(reading.options, out);
         reading.close_sample(start, ts).map_err(|problem| problem.at(at))?;
         Ok((start, ts.is_some()))
+    }
+
+    /// Writes the root field `measurement`, where the options ask for it.
+    pub(super) fn write_measurement(&self, options: &ReadOptions, out: &mut Vec<u8>) {
+        if options.channel.as_ref().is_some_and(|channel| channel.as_bytes() != &*self.measurement) {
+            element::push_key(out, tag::STRING, b"measurement");
+            element::push_string(out, &self.measurement);
+        }
     }
 
     /// `disk\\,host=a` has a tag in InfluxDB 3, where a backslash can be escaped. Here that would vanish into the name.

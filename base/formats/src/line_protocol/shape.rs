@@ -7,11 +7,11 @@ use std::borrow::Cow;
 
 use super::sample::{push_field, timestamp};
 use super::split::{Line, Pair, Point};
-use crate::Timestamp;
 use crate::element::{self, tag};
 use crate::literal::Literal;
 use crate::reading::Reading;
 use crate::text::short_digits;
+use crate::{ReadOptions, Timestamp};
 
 /// A point with more tags is left to the full reader.
 const MAX_TAGS: usize = 32;
@@ -22,6 +22,8 @@ pub(super) struct Shape {
     /// In the order of their keys.
     tags: Vec<Tag>,
     fields: Vec<Field>,
+    /// The root field `measurement`, where that is kept.
+    measurement: Vec<u8>,
 }
 
 struct Tag {
@@ -40,7 +42,7 @@ struct Field {
 
 impl Shape {
     /// The shape of a point that the full reader has accepted. `None` for one with an escape in a key.
-    pub(super) fn of(point: &Point<'_>) -> Option<Self> {
+    pub(super) fn of(point: &Point<'_>, options: &ReadOptions) -> Option<Self> {
         let mut names = point.tags.iter().chain(&point.fields).map(|pair| &pair.key).chain([&point.measurement]);
         if point.tags.len() > MAX_TAGS || names.any(|name| matches!(name, Cow::Owned(_))) {
             return None;
@@ -68,7 +70,9 @@ impl Shape {
         };
         let (tags, fields) =
             (point.tags.iter().map(tag).collect(), point.fields.iter().enumerate().map(field).collect());
-        Some(Self { before_tags, tags, fields })
+        let mut measurement = Vec::new();
+        point.write_measurement(options, &mut measurement);
+        Some(Self { before_tags, tags, fields, measurement })
     }
 
     /// Writes the sample of a good point of this shape whose line is whole. Answers where the sample begins, whether it
@@ -105,6 +109,9 @@ impl Shape {
             }
         }
         element::close_document(out, data);
+        if !self.measurement.is_empty() {
+            out.extend_from_slice(&self.measurement);
+        }
 
         let mut ts = None;
         if let Some(time) = rest.strip_prefix(b" ") {

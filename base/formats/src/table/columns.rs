@@ -2,13 +2,13 @@
 //!
 //! In a plain table the columns are the fields of `data`. In an export they are paths from the sample's root.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use super::export;
 use super::header::{self, Header};
-use crate::ReadOptions;
+use super::{clock, export};
 use crate::element::{self, BOOKKEEPING_KEY};
 use crate::fault::{Excerpt, Problem, Step};
+use crate::{ReadOptions, ReadVersion, record_key};
 
 /// A name is copied for every row, so its length multiplies the work.
 const MAX_NAME_BYTES: usize = 1024;
@@ -25,6 +25,11 @@ pub(super) struct Field {
 pub(super) struct Columns {
     pub(super) header: Header,
     pub(super) is_export: bool,
+    /// The time of day, where it has a column of its own.
+    pub(super) clock_column: Option<usize>,
+    pub(super) source_column: Option<usize>,
+    /// For each column, whether the option `text` names it.
+    pub(super) is_text: Vec<bool>,
     /// The sample's root, then `source`, then the others.
     pub(super) fields: Vec<Field>,
 }
@@ -34,29 +39,25 @@ impl Columns {
     pub(super) const SOURCE: usize = 1;
 
     /// A problem's offset is the index of its column.
-    pub(super) fn new(header: Header, options: &ReadOptions) -> Step<Self> {
-        let names = &header.names;
+    pub(super) fn new(mut header: Header, options: &ReadOptions, notes: &mut Vec<String>) -> Step<Self> {
         let is_export = header.names[header.time_column] == "ts"
-            && (names[0] == "_id" || names.iter().any(|name| name.starts_with("data.")));
-        let has_date = names[header.time_column].eq_ignore_ascii_case("date") && header.clock_column.is_none();
-        if options.ts_field.is_none() && has_date && header::column_named(names, "time").is_some() {
-            return Err(Problem::rule(
-                "has both date and time, and time is no time of day: ts_field says which one counts",
-            )
-            .at(header.time_column));
+            && (header.names[0] == "_id" || header.names.iter().any(|name| name.starts_with("data.")));
+        if !is_export && options.version != ReadVersion::V1 {
+            notes.extend(number_repeats(&mut header.names));
         }
-        let source_column = match &options.source_field {
-            None => header::column_named(names, "source"),
-            Some(field) => Some(header::column_named(names, field).ok_or_else(|| {
-                let names = header::list(names);
-                Problem::rule(format!("has no column \"{}\", which source_field names; it has {names}", Excerpt(field)))
-            })?),
-        };
+        let names = &header.names;
+        let mut is_text = vec![false; names.len()];
+        for column in options.text_columns.iter().flatten().filter_map(|name| header::column_named(names, name)) {
+            is_text[column] = true;
+        }
+        let source_column = source_column(names, options)?;
+        let is_free = |column: usize| !is_export && !is_text[column] && Some(column) != source_column;
+        let clock_column = clock::find(&header, is_free, options, notes)?;
         let mut tree = Tree { fields: vec![Field::new(String::new())], by_key: HashMap::new() };
         tree.child(Self::ROOT, "source".to_owned());
         for (column, name) in names.iter().enumerate() {
             let path = match name.as_str() {
-                _ if column == header.time_column || Some(column) == header.clock_column => continue,
+                _ if column == header.time_column || Some(column) == clock_column => continue,
                 _ if Some(column) == source_column => vec!["source".to_owned()],
                 _ if *name == names[header.time_column] => return Err(repeated(name).at(column)),
                 _ if is_export => export::read_heading(name),
@@ -65,8 +66,39 @@ impl Columns {
             };
             tree.add(path, column, name, options).map_err(|problem| problem.at(column))?;
         }
-        Ok(Self { header, is_export, fields: tree.fields })
+        Ok(Self { header, is_export, clock_column, source_column, is_text, fields: tree.fields })
     }
+}
+
+fn source_column(names: &[String], options: &ReadOptions) -> Step<Option<usize>> {
+    let Some(field) = &options.source_field else { return Ok(header::column_named(names, "source")) };
+    match header::column_named(names, field) {
+        None if record_key::is_named_by(field) && options.version != ReadVersion::V1 => Ok(None),
+        None => Err(header::no_column(names, field, "source_field")),
+        found => Ok(found),
+    }
+}
+
+/// Makes the second `Usage` into `Usage_2`, and gives a note if any name was changed.
+fn number_repeats(names: &mut [String]) -> Option<String> {
+    let mut taken: HashSet<String> = names.iter().cloned().collect();
+    if taken.len() == names.len() {
+        return None;
+    }
+    let mut last_numbers: HashMap<String, usize> = HashMap::new();
+    let mut renamed = Vec::new();
+    for name in names.iter_mut().filter(|name| !name.is_empty()) {
+        let number = last_numbers.entry(name.clone()).or_default();
+        *number += 1;
+        if *number > 1 {
+            while !taken.insert(format!("{name}_{number}")) {
+                *number += 1;
+            }
+            *name = format!("{name}_{number}");
+            renamed.push(name.clone());
+        }
+    }
+    (!renamed.is_empty()).then(|| format!("columns that repeat a name are kept as {}", header::list(&renamed)))
 }
 
 impl Field {

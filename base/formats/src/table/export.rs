@@ -4,7 +4,7 @@
 
 use bson::RawBsonRef;
 
-use super::rows::trim;
+use super::split::trim;
 use super::values::{self, Value};
 use crate::element::{self, tag};
 use crate::fault::Step;

@@ -1,17 +1,15 @@
-//! Finds a table's header and delimiter, below whatever title it has.
-//!
-//! The header is the first row that names a time column and is followed by a row that fits it.
+//! A table's header: a row that names a time column, with the rows of units under it.
 
-use super::rows::{Cell, SplitRow, Splitter};
-use crate::fault::Excerpt;
-use crate::time::{self, TimeConventions};
-use crate::{Fault, Format, ReadOptions};
+use std::ops::Range;
 
-/// How far down the header may be.
-const MAX_TITLE_ROWS: usize = 100;
-/// A window of this size is searched even though it holds fewer rows.
+use super::split::{Cell, SplitRow, Splitter};
+use crate::fault::{Excerpt, Problem};
+use crate::{ReadOptions, ReadVersion, time};
+
+/// A row that has not ended after this is taken not to be there.
 const SEARCH_BYTES: usize = 4 << 20;
-const DELIMITERS: [u8; 4] = *b",;\t|";
+/// How many rows of units and comments may lie between a header and its first row.
+const MAX_UNIT_ROWS: usize = 4;
 /// The plain names of a time column. The first that a header has is taken.
 const TIME_NAMES: [&str; 9] =
     ["ts", "timestamp", "datetime", "date_time", "date time", "@timestamp", "_time", "date", "time"];
@@ -21,141 +19,158 @@ pub(super) struct Header {
     /// Without the unnamed columns at the end.
     pub(super) names: Vec<String>,
     pub(super) time_column: usize,
-    /// The time of day, where it has a column of its own.
-    pub(super) clock_column: Option<usize>,
-    /// The header's offset, and that of the line after it.
-    pub(super) start: usize,
-    pub(super) end: usize,
+    /// Whether it is written as a comment, as some tools do.
+    pub(super) is_comment: bool,
+    /// Its line in the window.
+    pub(super) line: Range<usize>,
+    /// The rows of units under it.
+    pub(super) units: Option<Range<usize>>,
+    /// The cells of the first row after those, if there is one.
+    first_row: Option<Vec<String>>,
 }
 
-struct Row {
-    start: usize,
-    end: usize,
-    cells: Vec<String>,
+/// The window ends before the question is settled.
+pub(super) struct TooShort;
+
+/// A row that is not blank, while it is not known what it is.
+#[derive(Clone)]
+pub(super) struct TextRow {
+    pub(super) line: Range<usize>,
+    pub(super) cells: Vec<String>,
 }
 
-impl Row {
-    fn width(&self) -> usize {
-        self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
-    }
-}
-
-/// A header, and how sure it is: whether the next row fits, how early it stands, and its width.
-type Candidate = (Header, (bool, std::cmp::Reverse<usize>, usize));
-
-/// Gives `None` where the window is too short to tell.
-pub(super) fn find(window: &[u8], is_last: bool, options: &ReadOptions) -> Result<Option<Header>, Fault> {
-    let declared = options.delimiter.or((options.format() == Format::Tsv).then_some(b'\t')).or(match window {
-        [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', sign @ ..0x80, b'\r' | b'\n', ..]
-            if !b"\"\r\n".contains(sign) =>
-        {
-            Some(*sign)
-        }
-        _ => None,
-    });
-    let mut best: Option<Candidate> = None;
-    let mut widest = Vec::new();
-    for &delimiter in declared.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref) {
-        let Some(candidate) = search(Splitter { window, is_last, delimiter }, options, &mut widest) else {
-            return Ok(None);
-        };
-        best = candidate.into_iter().chain(best).max_by_key(|(_, rank)| *rank);
-    }
-    match best {
-        Some((header, _)) => Ok(Some(header)),
-        None if widest.is_empty() => Err(Fault::syntax("the table is empty: expected a header and rows")),
-        None => Err(no_time_column(&widest, options)),
-    }
-}
-
-/// The best header under one delimiter, or `None` where the window is too short. Keeps the widest row in `widest`.
-fn search(splitter: Splitter, options: &ReadOptions, widest: &mut Vec<String>) -> Option<Option<Candidate>> {
-    let mut cells = Vec::new();
-    let mut best: Option<Candidate> = None;
-    let mut next = next_row(splitter, 0, &mut cells)?;
-    for _ in 0..MAX_TITLE_ROWS {
-        let Some(row) = next else { break };
-        next = next_row(splitter, row.end, &mut cells)?;
-        if row.width() > widest.len() {
-            *widest = row.cells[..row.width()].to_vec();
-        }
-        let candidate = candidate(&row, next.as_ref(), splitter.delimiter, options);
-        best = candidate.into_iter().chain(best).max_by_key(|(_, rank)| *rank);
-        // Rows of data above a header would be lost as its title, so the search ends at the first.
-        let is_data = row.width() > 2
-            && row.cells.iter().all(|cell| !cell.is_empty())
-            && row.cells.iter().filter(|cell| is_value(cell)).count() > 1;
-        if is_data || best.as_ref().is_some_and(|(_, (fits, ..))| *fits) {
-            break;
-        }
-    }
-    Some(best)
-}
-
-/// The next row that is not blank, or `None` where the window is too short.
-fn next_row<'a>(splitter: Splitter<'a>, mut start: usize, cells: &mut Vec<Cell<'a>>) -> Option<Option<Row>> {
-    while start < splitter.window.len() {
-        match splitter.split_row(start, cells) {
-            SplitRow::Whole(end) if !cells.iter().all(|cell| cell.is_blank()) => {
-                return Some(Some(Row { start, end, cells: cells.iter().map(|cell| cell.name()).collect() }));
+impl TextRow {
+    /// The first at or after `start`.
+    pub(super) fn next(splitter: Splitter, mut start: usize) -> Result<Option<Self>, TooShort> {
+        let mut cells: Vec<Cell> = Vec::new();
+        while start < splitter.window.len() {
+            match splitter.split_row(start, &mut cells) {
+                SplitRow::Whole(end) if !cells.iter().all(|cell| cell.is_blank()) => {
+                    return Ok(Some(Self { line: start..end, cells: cells.iter().map(|cell| cell.name()).collect() }));
+                }
+                SplitRow::Whole(end) | SplitRow::Broken(end, _) => start = end,
+                SplitRow::Cut => break,
             }
-            SplitRow::Whole(end) | SplitRow::Broken(end, _) => start = end,
-            SplitRow::Cut => break,
         }
+        if splitter.is_last || splitter.window.len() - start >= SEARCH_BYTES { Ok(None) } else { Err(TooShort) }
     }
-    (splitter.is_last || splitter.window.len() >= SEARCH_BYTES).then_some(None)
-}
 
-fn candidate(row: &Row, next: Option<&Row>, delimiter: u8, options: &ReadOptions) -> Option<Candidate> {
-    let mut names = row.cells[..row.width()].to_vec();
-    // Some tools write the header as a comment.
-    if let Some(name) = names.first()?.strip_prefix('#').filter(|name| !name.is_empty()) {
-        names[0] = name.trim_start().to_owned();
+    /// Its cells, without the empty ones at the end.
+    pub(super) fn filled(&self) -> &[String] {
+        &self.cells[..self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)]
     }
-    let time_column = match &options.ts_field {
-        Some(field) => column_named(&names, field)?,
-        None => TIME_NAMES.iter().find_map(|name| column_named(&names, name))?,
-    };
-    let below = |column: usize| next.and_then(|next| next.cells.get(column)).map_or("", String::as_str);
-    let has_date_alone = names[time_column].eq_ignore_ascii_case("date") && !below(time_column).contains(':');
-    let is_clock = |&column: &usize| below(column).find(':').is_some_and(|colon| colon <= 2);
-    let clock_column = column_named(&names, "time").filter(|_| has_date_alone).filter(is_clock);
-    // `Date,2024-03-04` is a line of a title.
-    let fits = !names.iter().any(|name| is_date(name))
-        && next.is_none_or(|next| {
-            next.cells.len() >= names.len()
-                && next.width() <= names.len()
-                && below(time_column).contains(|c: char| c.is_ascii_digit())
-        });
-    let rank = (fits, std::cmp::Reverse(row.start), names.len());
-    Some((Header { delimiter, names, time_column, clock_column, start: row.start, end: row.end }, rank))
+
+    pub(super) fn has_values(&self) -> bool {
+        self.cells.iter().any(|cell| is_number(cell) || time::is_date(cell))
+    }
+
+    fn is_comment(&self) -> bool {
+        matches!(self.filled(), [only] if only.starts_with('#'))
+    }
 }
 
-fn is_value(text: &str) -> bool {
-    time::is_decimal(text) || is_date(text)
+impl Header {
+    /// The header that `row` is, if it names a time column.
+    pub(super) fn of(row: &TextRow, splitter: Splitter, options: &ReadOptions) -> Result<Option<Self>, TooShort> {
+        let mut names = row.filled().to_vec();
+        let uncommented = names.first().and_then(|name| name.strip_prefix('#')).filter(|name| !name.is_empty());
+        let is_comment = uncommented.is_some();
+        if let Some(name) = uncommented {
+            names[0] = name.trim_start().to_owned();
+        }
+        let Some(time_column) = time_column(&names, options) else { return Ok(None) };
+        let next = TextRow::next(splitter, row.line.end)?;
+        let mut header = Self {
+            delimiter: splitter.delimiter,
+            names,
+            time_column,
+            is_comment,
+            line: row.line.clone(),
+            units: None,
+            first_row: next.as_ref().map(|next| next.cells.clone()),
+        };
+        if options.version != ReadVersion::V1 {
+            header.pass_units(next, splitter, options)?;
+        }
+        Ok(Some(header))
+    }
+
+    /// Rows of text are units only if the row after them has a number under one of those texts.
+    fn pass_units(
+        &mut self,
+        mut next: Option<TextRow>,
+        splitter: Splitter,
+        options: &ReadOptions,
+    ) -> Result<(), TooShort> {
+        let mut units = Vec::new();
+        for _ in 0..MAX_UNIT_ROWS {
+            let Some(row) = next.take_if(|row| row.is_comment() || self.may_be_units(row, options)) else { break };
+            next = TextRow::next(splitter, row.line.end)?;
+            units.extend((!row.is_comment()).then_some(row));
+        }
+        let Some(first) = next.filter(|row| self.fits(&row.cells)) else { return Ok(()) };
+        let has_unit = |row: &TextRow| {
+            let mut columns = row.cells.iter().zip(&first.cells).enumerate();
+            columns.any(|(column, (unit, cell))| column != self.time_column && !unit.is_empty() && is_number(cell))
+        };
+        if units.is_empty() || units.iter().any(has_unit) {
+            self.units = units.first().zip(units.last()).map(|(first, last)| first.line.start..last.line.end);
+            self.first_row = Some(first.cells);
+        }
+        Ok(())
+    }
+
+    fn may_be_units(&self, row: &TextRow, options: &ReadOptions) -> bool {
+        // A row that names a time column is the real header under a title, but `TS` is a logger's unit for times.
+        let is_header = time_column(&row.cells, options).is_some_and(|column| row.cells[column] != "TS");
+        let time_unit = row.cells.get(self.time_column).map_or("", String::as_str);
+        let is_bad_time = time_unit.starts_with(|c: char| c.is_ascii_digit());
+        row.filled().len() <= self.names.len() && !is_header && !is_bad_time && !row.has_values()
+    }
+
+    fn fits(&self, cells: &[String]) -> bool {
+        cells.get(self.names.len()..).is_some_and(|extra| extra.iter().all(String::is_empty))
+            && cells[self.time_column].contains(|c: char| c.is_ascii_digit())
+    }
+
+    /// Whether the row under it fits it, if there is one. `Date,2024-03-04` is a line of a title.
+    pub(super) fn is_likely(&self) -> bool {
+        self.first_row.as_ref().is_none_or(|cells| self.fits(cells))
+            && !self.names.iter().any(|name| time::is_date(name))
+    }
+
+    pub(super) fn first_cell(&self, column: usize) -> &str {
+        self.first_row.as_ref().and_then(|cells| cells.get(column)).map_or("", String::as_str)
+    }
+
+    /// Where its rows begin.
+    pub(super) fn end(&self) -> usize {
+        self.units.as_ref().unwrap_or(&self.line).end
+    }
 }
 
-fn is_date(text: &str) -> bool {
-    time::TimeOptions::default()
-        .read_text(text, &mut TimeConventions::default())
-        .map_or_else(|problem| problem.is_ambiguous, |_| true)
+fn time_column(names: &[String], options: &ReadOptions) -> Option<usize> {
+    match &options.ts_field {
+        Some(field) => column_named(names, field),
+        None => TIME_NAMES.iter().find_map(|name| column_named(names, name)),
+    }
+}
+
+pub(super) fn is_number(text: &str) -> bool {
+    time::is_decimal(text) || (text.contains(',') && time::is_decimal(&text.replace(',', ".")))
 }
 
 /// The column with this name, or else with this name in another letter case.
 pub(super) fn column_named(names: &[String], wanted: &str) -> Option<usize> {
     let lower = wanted.to_lowercase();
-    names.iter().position(|name| name == wanted).or_else(|| names.iter().position(|name| name.to_lowercase() == lower))
+    let matches =
+        |name: &String| if name.is_ascii() { name.eq_ignore_ascii_case(&lower) } else { name.to_lowercase() == lower };
+    names.iter().position(|name| name == wanted).or_else(|| names.iter().position(matches))
 }
 
-fn no_time_column(names: &[String], options: &ReadOptions) -> Fault {
-    Fault::rule(match &options.ts_field {
-        Some(field) => {
-            format!("the header has no column \"{}\", which ts_field names; it has {}", Excerpt(field), list(names))
-        }
-        None => {
-            format!("no header has a column ts, time, timestamp or date; ts_field names another of {}", list(names))
-        }
-    })
+/// The problem of a header without the column that `option` names.
+pub(super) fn no_column(names: &[String], wanted: &str, option: &str) -> Box<Problem> {
+    Problem::rule(format!("has no column \"{}\", which {option} names; it has {}", Excerpt(wanted), list(names)))
 }
 
 pub(super) fn list(names: &[String]) -> String {

@@ -1,54 +1,150 @@
 //! CSV and TSV as people save them, and the cells of our own exports.
 //!
-//! A row that does not fit the header is a fault: its cells could belong to other columns.
+//! An input may hold several tables: each header holds for the rows down to the next.
 
+mod clock;
 mod columns;
 mod export;
 mod header;
-mod rows;
+mod profile;
+mod row;
+mod search;
+mod split;
 mod values;
 
-use crate::element::{self, tag};
-use crate::fault::{Place, Problem, Step};
-use crate::reading::Reading;
+use std::ops::Range;
+
+use crate::fault::{Place, Problem};
+use crate::reading::{Origins, Reading};
 use crate::text::NOT_UTF8;
-use crate::{Fault, Timestamp, json};
+use crate::{Fault, ReadVersion};
 use columns::Columns;
 pub use export::{write_cell, write_heading};
-use rows::{Cell, SplitRow, Splitter};
-use values::Numbers;
+use header::{Header, TooShort};
+use profile::Profile;
+use row::Row;
+use search::OtherRow;
+use split::{Cell, SplitRow, Splitter};
+
+/// The first cells of the rows that stand above each header in Flux's output and in a TOA5 logger's.
+const ANNOTATIONS: [&str; 4] = ["#group", "#datatype", "#default", "TOA5"];
 
 #[derive(Default)]
 pub(crate) struct TableSamples {
-    /// The columns and the header's line, once it has been found.
-    known: Option<(Columns, Vec<u8>)>,
+    /// The table that is being read, once the first header has been found.
+    table: Option<Table>,
+    /// The names in the option `text` that no header has had so far.
+    unmatched_text: Vec<String>,
+}
+
+struct Table {
+    columns: Columns,
+    /// One for each column.
+    profiles: Vec<Profile>,
+    header_line: Vec<u8>,
+    /// Set where `header_line` is a later one than that of `columns`, and names no time column.
+    has_lost_time: bool,
+}
+
+/// Why the rows of a table end.
+enum End {
+    Window(usize),
+    Header(Header),
 }
 
 impl TableSamples {
     pub(crate) fn read(&mut self, window: &[u8], is_last: bool, reading: &mut Reading) -> Result<usize, Fault> {
         let mut at = 0;
-        let (columns, header_line) = match &self.known {
-            Some(known) => known,
+        let mut table = match self.table.take() {
+            Some(table) => table,
             None => {
-                let Some(header) = header::find(window, is_last, reading.options)? else { return Ok(0) };
-                let (start, line) = (header.start, window[header.start..header.end].to_vec());
-                at = header.end;
-                let columns = match str::from_utf8(&line) {
-                    Ok(_) => Columns::new(header, reading.options),
-                    Err(_) => Err(Problem::syntax(NOT_UTF8)),
-                };
-                let columns =
-                    columns.map_err(|problem| placed(&problem.about("the header"), window, start, reading))?;
-                &*self.known.insert((columns, line))
+                let Some(first) = search::first_header(window, is_last, reading.options)? else { return Ok(0) };
+                if let Some(start) = first.numbers_above {
+                    let line = reading.place(window, start, start).line;
+                    reading.note(format!("line {line} is passed over as a title, since it stands above the header"));
+                }
+                at = first.header.end();
+                self.unmatched_text = reading.options.text_columns.clone().unwrap_or_default();
+                let table = self.open(first.header, window, reading)?;
+                reading.origins = table.origins();
+                table
             }
         };
-        let splitter = Splitter { window, is_last, delimiter: columns.header.delimiter };
+        loop {
+            match table.read_rows(window, at, is_last, reading)? {
+                End::Header(header) => {
+                    at = header.end();
+                    let next = self.open(header, window, reading)?;
+                    table = table.followed_by(next, reading);
+                }
+                End::Window(used) => {
+                    if is_last {
+                        self.finish(&table, reading)?;
+                    }
+                    self.table = Some(table);
+                    return Ok(used);
+                }
+            }
+        }
+    }
+
+    fn open(&mut self, header: Header, window: &[u8], reading: &mut Reading) -> Result<Table, Fault> {
+        let (start, header_line) = (header.line.start, window[header.line.clone()].to_vec());
+        let mut notes = Vec::new();
+        let columns = match str::from_utf8(&header_line) {
+            Ok(_) => Columns::new(header, reading.options, &mut notes),
+            Err(_) => Err(Problem::syntax(NOT_UTF8)),
+        };
+        let columns = columns.map_err(|problem| placed(&problem.about("the header"), window, start, reading))?;
+        if let Some(units) = &columns.header.units {
+            notes.push(units_note(window, units, reading));
+        }
+        notes.into_iter().for_each(|note| reading.note(note));
+        self.unmatched_text.retain(|name| header::column_named(&columns.header.names, name).is_none());
+        let profiles = vec![Profile::default(); columns.header.names.len()];
+        Ok(Table { columns, profiles, header_line, has_lost_time: false })
+    }
+
+    fn finish(&self, table: &Table, reading: &mut Reading) -> Result<(), Fault> {
+        table.take_notes(reading);
+        match self.unmatched_text.first().filter(|_| !reading.options.inherited.text_columns) {
+            Some(name) => {
+                let problem = header::no_column(&table.columns.header.names, name, "text");
+                Err(Fault::rule(problem.about("the header").describe()))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl Table {
+    fn read_rows(&mut self, window: &[u8], mut at: usize, is_last: bool, reading: &mut Reading) -> Result<End, Fault> {
+        let splitter = Splitter { window, is_last, delimiter: self.columns.header.delimiter };
         let mut cells = Vec::new();
         while at < window.len() {
             let (next, outcome) = match splitter.split_row(at, &mut cells) {
                 SplitRow::Cut => break,
                 SplitRow::Broken(next, problem) => (next, Err(problem.at(cells.len()))),
-                SplitRow::Whole(next) => (next, Row { columns, cells: &cells, reading }.read()),
+                SplitRow::Whole(next) if cells.iter().all(|cell| cell.is_blank()) => (next, Ok(None)),
+                SplitRow::Whole(next) => {
+                    let Self { columns, profiles, has_lost_time, .. } = self;
+                    let mut row = Row { columns, profiles, cells: &cells, window, at, reading };
+                    match if *has_lost_time { Err(lost_time()) } else { row.time() } {
+                        Ok(ts) => (next, row.write(ts).map(Some)),
+                        Err(_) if self.is_remark(&cells, reading.options.version) => (next, Ok(None)),
+                        Err(problem) if reading.options.version == ReadVersion::V1 => (next, Err(problem)),
+                        Err(problem) => match search::other_row(splitter, at, &self.columns.header, reading.options) {
+                            Err(TooShort) => break,
+                            Ok(OtherRow::Header(header)) => return Ok(End::Header(header)),
+                            Ok(OtherRow::HeaderWithoutTime) => {
+                                self.header_line = window[at..next].to_vec();
+                                self.has_lost_time = true;
+                                (next, Err(Problem::rule("is a new header, and has no time column")))
+                            }
+                            Ok(OtherRow::Bad) => (next, Err(problem)),
+                        },
+                    }
+                }
             };
             match outcome {
                 Ok(Some(start)) => reading.accept(start, at, true, None)?,
@@ -56,166 +152,60 @@ impl TableSamples {
                 Err(problem) => {
                     let problem = problem.about("the row");
                     let fault = placed(&problem, window, at, reading);
-                    reading.reject(&[header_line, &window[at..next]], &problem, fault)?;
+                    reading.reject(&[&self.header_line, &window[at..next]], &problem, fault)?;
                 }
             }
             at = next;
         }
-        Ok(at)
+        Ok(End::Window(at))
+    }
+
+    /// Whether a row without a time is a comment or an annotation. The first version took the header again for one.
+    fn is_remark(&self, cells: &[Cell], version: ReadVersion) -> bool {
+        let first = cells[0].name();
+        let names = &self.columns.header.names;
+        let is_header =
+            || cells.len() >= names.len() && names.iter().zip(cells).all(|(name, cell)| *name == cell.name());
+        (first.starts_with('#') && cells[1..].iter().all(|cell| cell.is_blank()))
+            || if version == ReadVersion::V1 { is_header() } else { ANNOTATIONS.contains(&first.as_str()) }
+    }
+
+    /// The table that the rows under `next`'s header belong to. The same header again goes on with the same profiles.
+    fn followed_by(self, next: Self, reading: &mut Reading) -> Self {
+        if next.columns.header.names == self.columns.header.names {
+            return Self { profiles: self.profiles, ..next };
+        }
+        self.take_notes(reading);
+        next
+    }
+
+    fn take_notes(&self, reading: &mut Reading) {
+        let columns = self.profiles.iter().zip(&self.columns.header.names);
+        columns.flat_map(|(profile, name)| profile.notes(name)).for_each(|note| reading.note(note));
+    }
+
+    fn origins(&self) -> Origins {
+        let Columns { header, clock_column, source_column, .. } = &self.columns;
+        let name = |column: usize| header.names[column].clone();
+        let time = [header.time_column].into_iter().chain(*clock_column).map(name).collect();
+        Origins { time, source: source_column.map(name) }
+    }
+}
+
+fn lost_time() -> Box<Problem> {
+    Problem::rule("is under a header that has no time column")
+}
+
+fn units_note(window: &[u8], units: &Range<usize>, reading: &mut Reading) -> String {
+    let first = reading.place(window, units.start, units.start).line;
+    let end = units.start + window[units.clone()].trim_ascii_end().len();
+    match reading.place(window, units.start, end).line {
+        last if last == first => format!("line {first} is passed over: it holds units, and no values"),
+        last => format!("lines {first} to {last} are passed over: they hold units, and no values"),
     }
 }
 
 /// In a table a problem's offset is the index of its cell, in the row that begins at `start`.
 fn placed(problem: &Problem, window: &[u8], start: usize, reading: &mut Reading) -> Fault {
     problem.placed(Place { line: reading.place(window, start, start).line, column: problem.at as u64 + 1 })
-}
-
-struct Row<'a, 'o> {
-    columns: &'a Columns,
-    cells: &'a [Cell<'a>],
-    reading: &'a mut Reading<'o>,
-}
-
-impl Row<'_, '_> {
-    /// Writes the sample and returns where it begins, or `None` for a row that holds none.
-    fn read(mut self) -> Step<Option<usize>> {
-        if self.cells.iter().all(|cell| cell.is_blank()) {
-            return Ok(None);
-        }
-        let ts = match self.check_width().and_then(|()| self.time()) {
-            Ok(ts) => ts,
-            Err(_) if self.is_remark() => return Ok(None),
-            Err(problem) => return Err(problem),
-        };
-        let start = self.reading.open_sample();
-        for &child in &self.columns.fields[Columns::ROOT].children {
-            match self.field(child, 2)? {
-                None if child == Columns::SOURCE => {
-                    Reading::push_default_source(self.reading.options, &mut self.reading.parsed.bytes)
-                }
-                Some(tag) => {
-                    let field = &self.columns.fields[child];
-                    let checked = json::check_root_value(child == Columns::SOURCE, tag, &self.reading.parsed.bytes);
-                    checked.map_err(|problem| problem.under(field.key.as_bytes()).at(field.column.unwrap_or(0)))?;
-                }
-                None => {}
-            }
-        }
-        self.reading.close_sample(start, Some(ts)).map(|()| Some(start))
-    }
-
-    /// Whether this is a comment, or the header again, as where files were joined.
-    fn is_remark(&self) -> bool {
-        let names = &self.columns.header.names;
-        let is_comment = self.cells[0].name().starts_with('#') && self.cells[1..].iter().all(|cell| cell.is_blank());
-        is_comment
-            || (self.cells.len() >= names.len()
-                && names.iter().zip(self.cells).all(|(name, cell)| *name == cell.name()))
-    }
-
-    fn check_width(&self) -> Step<()> {
-        let (width, found) = (self.columns.header.names.len(), self.cells.len());
-        match self.cells.get(width..) {
-            Some(extra) if extra.iter().all(|cell| cell.is_blank()) => Ok(()),
-            _ => {
-                let hint = if found > width { "; a cell that holds the delimiter needs quotes" } else { "" };
-                let cells = if found == 1 { "cell" } else { "cells" };
-                Err(Problem::syntax(format!("the row has {found} {cells} and the header {width}{hint}"))
-                    .at(width.min(found)))
-            }
-        }
-    }
-
-    fn time(&mut self) -> Step<Timestamp> {
-        let header = &self.columns.header;
-        let name = &header.names[header.time_column];
-        let mut read = || {
-            let mut text = self.cells[header.time_column].text()?;
-            if let Some(clock) = header.clock_column {
-                text = format!("{text} {}", self.cells[clock].text()?).into();
-            }
-            let (time, known) = (&self.reading.options.time, &mut self.reading.conventions.time);
-            match rows::trim(&text) {
-                "" => Err(Problem::rule("is empty, and a row needs a time")),
-                text if self.columns.is_export => time.read_field(text, name, known.with_counts()),
-                text if header.delimiter != b',' && is_decimal_with_comma(text) => {
-                    time.read_field(&text.replace(',', "."), name, known)
-                }
-                text => time.read_field(text, name, known),
-            }
-        };
-        read().map_err(|problem| problem.under(name.as_bytes()).at(header.time_column))
-    }
-
-    /// Writes a field that would be at level `depth` as a document, and returns its type. Empty cells make no field.
-    fn field(&mut self, index: usize, depth: usize) -> Step<Option<u8>> {
-        let field = &self.columns.fields[index];
-        let column = field.column.filter(|&column| !self.cells[column].is_blank());
-        if column.is_none() && field.children.is_empty() {
-            return Ok(None);
-        }
-        let element_start = self.reading.parsed.bytes.len();
-        element::push_key(&mut self.reading.parsed.bytes, tag::DOCUMENT, field.key.as_bytes());
-        let tag = match column {
-            None => self.document(&field.children, depth)?,
-            Some(column) => {
-                let placed =
-                    |problem: Box<Problem>| problem.under(self.columns.header.names[column].as_bytes()).at(column);
-                let tag = self.value(column, depth).map_err(placed)?;
-                if self.document(&field.children, depth)?.is_some() {
-                    return Err(placed(Problem::rule("has a value, and so do columns for fields within it")));
-                }
-                Some(tag)
-            }
-        };
-        match tag {
-            Some(tag) => self.reading.parsed.bytes[element_start] = tag,
-            None => self.reading.parsed.bytes.truncate(element_start),
-        }
-        Ok(tag)
-    }
-
-    fn document(&mut self, children: &[usize], depth: usize) -> Step<Option<u8>> {
-        if children.is_empty() {
-            return Ok(None);
-        }
-        let start = element::open(&mut self.reading.parsed.bytes);
-        for &child in children {
-            self.field(child, depth + 1)?;
-        }
-        let out = &mut self.reading.parsed.bytes;
-        if out.len() == start + 4 {
-            out.truncate(start);
-            return Ok(None);
-        }
-        element::close_document(out, start);
-        Ok(Some(tag::DOCUMENT))
-    }
-
-    fn value(&mut self, column: usize, depth: usize) -> Step<u8> {
-        let text = self.cells[column].text()?;
-        let Reading { options, conventions, has_assumed, parsed, .. } = &mut *self.reading;
-        let delimiter = self.columns.header.delimiter;
-        if self.columns.is_export {
-            if let Some(tag) = export::read_cell(&text, &options.limits, depth, &mut parsed.bytes)? {
-                return Ok(tag);
-            }
-            if delimiter == b',' && options.decimal_mark.is_none() {
-                return Ok(values::plain(&text).push(&text, &mut parsed.bytes));
-            }
-        }
-        // `="007"` is how a file tells a spreadsheet to keep text as it is.
-        if let Some(text) =
-            text.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"')).filter(|text| !text.contains('"'))
-        {
-            return Ok(element::push_string(&mut parsed.bytes, text.as_bytes()));
-        }
-        let mut numbers =
-            Numbers { delimiter, declared_mark: options.decimal_mark, seen: &mut conventions.marks, has_assumed };
-        Ok(numbers.read(&text)?.push(&text, &mut parsed.bytes))
-    }
-}
-
-fn is_decimal_with_comma(text: &str) -> bool {
-    text.split_once(',').is_some_and(|(whole, _)| whole.len() > 3) && crate::time::is_decimal(&text.replace(',', "."))
 }

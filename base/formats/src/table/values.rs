@@ -2,10 +2,11 @@
 //!
 //! `1,234` and `1.234` are each either a fraction or a thousand. The table's other numbers tell which.
 
-use super::rows::trim;
+use super::split::trim;
 use crate::conventions::MarksSeen;
 use crate::element::{self, tag};
 use crate::fault::{Excerpt, Problem, Step};
+use crate::json;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Value {
@@ -47,6 +48,12 @@ pub(super) fn plain(text: &str) -> Value {
         _ if text.eq_ignore_ascii_case("false") => Value::Boolean(false),
         _ => Value::Text,
     }
+}
+
+/// Reads a source as `?source=` does. It is a name, so two spellings must never become one number.
+pub(super) fn source(text: &str) -> Value {
+    let text = trim(text);
+    if json::is_written_number(text) || matches!(text, "true" | "false") { plain(text) } else { Value::Text }
 }
 
 /// Reads the cells of one table.

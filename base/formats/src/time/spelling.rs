@@ -42,7 +42,7 @@ enum DateField {
 struct Spelled {
     date: [DateField; 3],
     has_dots: bool,
-    time: Time,
+    time: Option<Time>,
     offset: Option<Offset>,
 }
 
@@ -67,7 +67,30 @@ pub(super) fn parse(text: &str, order: &mut Option<DateOrder>) -> Step<(DateTime
         _ => return Err(unknown()),
     };
     let date = Date::new(year, month, day).map_err(|_| is_not("is not a day of the calendar"))?;
-    Ok((DateTime::from_parts(date, spelled.time), spelled.offset))
+    Ok((DateTime::from_parts(date, spelled.time.unwrap_or(Time::midnight())), spelled.offset))
+}
+
+/// How much of an instant a text spells.
+pub(super) struct Extent {
+    /// It has a year, a month and a day.
+    pub(super) has_day: bool,
+    pub(super) has_time: bool,
+}
+
+/// `None` for a text that is not laid out as a date.
+pub(super) fn extent(text: &str) -> Option<Extent> {
+    let Spelled { date, time, .. } = Cursor { rest: text }.spelled()?;
+    Some(Extent { has_day: !date.iter().any(|field| matches!(field, DateField::Missing)), has_time: time.is_some() })
+}
+
+/// Reads a time of day with an optional offset.
+pub(super) fn parse_clock(text: &str) -> Option<(Time, Option<Offset>)> {
+    let mut cursor = Cursor { rest: text };
+    let time = cursor.time()?;
+    cursor.skip(&[]);
+    let offset = cursor.attempt(Cursor::offset);
+    cursor.skip(&[]);
+    cursor.is_at_end(offset).then_some((time, offset))
 }
 
 fn date_order(first: i8, second: i8, has_dots: bool, known: &mut Option<DateOrder>, text: &str) -> Step<DateOrder> {
@@ -127,13 +150,16 @@ impl<'a> Cursor<'a> {
         if let ([DateField::Month(_), DateField::Short(_), DateField::Missing], Some(_)) = (date, time) {
             date[2] = self.date_field()?;
         }
-        // What follows an offset only names it: `[Europe/Paris]`, `(CET)`, `UTC`.
+        self.is_at_end(offset).then_some(Spelled { date, has_dots, time, offset })
+    }
+
+    /// What follows an offset only names it: `[Europe/Paris]`, `(CET)`, `UTC`.
+    fn is_at_end(&self, offset: Option<Offset>) -> bool {
         let is_label = |rest: &str| {
             matches!(rest.as_bytes(), [b'[', .., b']'] | [b'(', .., b')'])
                 || (rest.len() <= 5 && rest.bytes().all(|byte| byte.is_ascii_uppercase()))
         };
-        (self.rest.is_empty() || (offset.is_some() && is_label(self.rest))).then_some(())?;
-        Some(Spelled { date, has_dots, time: time.unwrap_or(Time::midnight()), offset })
+        self.rest.is_empty() || (offset.is_some() && is_label(self.rest))
     }
 
     /// The date of `20240304T050607`. Without its `T` it is a number.

@@ -114,7 +114,8 @@ impl Precision {
         }
     }
 
-    fn names(self) -> (&'static str, &'static str) {
+    /// Its name in a sentence, and as the value of `precision`.
+    pub(crate) fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::Hours => ("hours", "h"),
             Self::Minutes => ("minutes", "m"),

@@ -1,6 +1,8 @@
 use hvdf_formats::FaultKind::{Rule, Syntax};
+use hvdf_formats::Format;
+use hvdf_formats::stream::guess_format;
 
-use crate::support::{options, read, refused, samples, texts};
+use crate::support::{notes, options, read, refused, samples, texts};
 
 #[test]
 fn a_point_becomes_a_sample() {
@@ -92,4 +94,23 @@ fn a_bad_point_takes_only_its_own_lines() {
     let parsed = read("a v=1 0\nb s=\"x\nc v=2 0\n\",v=1e999\nb s=\"open\nd s=\"y\" 0", &options("format=lp")).unwrap();
     assert_eq!(parsed.measurements, ["a", "d"]);
     assert_eq!(parsed.rejects.iter().map(|reject| reject.index).collect::<Vec<_>>(), [1, 2]);
+}
+
+#[test]
+fn an_export_of_influxdb_1_gives_its_points() {
+    let export = "# DDL\nCREATE DATABASE shop WITH NAME autogen\ncreate retention policy \"a b\" on shop\n# DML\n\
+                  # CONTEXT-DATABASE:shop\ncpu load=0.5 1000000\nCREATE DATABASE=1i 2000000\n";
+    assert_eq!(samples(export, "format=lp"), [r#"{"ts":1,"data":{"load":0.5}}"#, r#"{"ts":2,"data":{"DATABASE":1}}"#]);
+    assert_eq!(guess_format(export.as_bytes()), Format::LineProtocol);
+    assert_eq!(notes(export, "format=lp"), "");
+    assert!(notes(format!("{export}# CONTEXT-DATABASE: bar\n"), "format=lp").contains("\"shop\" and \"bar\""));
+}
+
+#[test]
+fn a_measurement_that_is_not_the_channel_is_kept() {
+    let mut options = options("format=lp");
+    options.channel = Some("cpu".to_owned());
+    // Enough points for both shapes to be learned.
+    let points = texts(&read("mem v=1i 0\ncpu v=1i 0\n".repeat(20), &options).unwrap());
+    assert_eq!(points, [r#"{"ts":0,"data":{"v":1},"measurement":"mem"}"#, r#"{"ts":0,"data":{"v":1}}"#].repeat(20));
 }

@@ -37,6 +37,12 @@ pub(crate) fn samples(input: impl AsRef<[u8]>, pairs: &str) -> Vec<String> {
     texts(&parsed)
 }
 
+/// The notes on an input, one a line.
+#[track_caller]
+pub(crate) fn notes(input: impl AsRef<[u8]>, pairs: &str) -> String {
+    read(input, &options(pairs)).unwrap().notes.join("\n")
+}
+
 /// The one sample of an input, without its id.
 #[track_caller]
 pub(crate) fn document(input: impl AsRef<[u8]>, pairs: &str) -> Document {

@@ -1,7 +1,7 @@
 use hvdf_formats::FaultKind::{Rule, Syntax, TooLarge};
-use hvdf_formats::text;
+use hvdf_formats::{json, text};
 
-use crate::support::{options, read, refused, samples, texts};
+use crate::support::{notes, options, read, refused, samples, texts};
 
 const CSV: &str = "format=csv";
 const CLEAN: &str = "time,source,v,note\n2024-03-04 05:06:00,a,1234.5,café\n2024-03-14 17:00:00,b,0.25,\n";
@@ -94,7 +94,8 @@ fn later_rows_settle_a_mark_before_three_digits() {
 fn a_bad_header_names_the_option_or_the_column() {
     refused("at,v\n1,2", CSV, Rule, "ts_field names another of \"at\", \"v\"");
     refused("ts,v\n1,2", "format=csv&source_field=host", Rule, "no column \"host\"");
-    refused("ts,v,v\n1,2,3", CSV, Rule, "line 1, column 3: the header has two columns named \"v\"");
+    refused("ts,data.v,data.v\n1,2,3", CSV, Rule, "line 1, column 3: the header has two columns named \"data.v\"");
+    refused("ts,v\n1,2", "format=csv&text=w", Rule, "no column \"w\", which text names");
     refused(format!("ts,{}", "v".repeat(1025)), CSV, TooLarge, "1024 bytes");
     refused("date,time\n2024-03-04,1709528760000", CSV, Rule, "ts_field says which");
     refused("ts,$v\n1,2", CSV, Rule, "cannot start with $");
@@ -133,4 +134,60 @@ fn an_export_has_paths_for_columns() {
     let export = "_id,ts,source,data.v,data.a\\.b,tags.host\nabc,20240304,'42,\"[1,2]\",null,'=x";
     let expected = r#"{"ts":20240304,"source":"42","data":{"v":[1,2],"a.b":null},"tags":{"host":"=x"}}"#;
     assert_eq!(samples(export, CSV), [expected]);
+}
+
+#[test]
+fn a_source_is_a_number_only_as_that_number_is_written_and_a_query_reads_it_alike() {
+    for (cell, source) in [
+        ("400800", "400800"),
+        ("-7", "-7"),
+        ("1.5", "1.5"),
+        ("true", "true"),
+        ("4008e2", r#""4008e2""#),
+        ("1.10", r#""1.10""#),
+        ("+7", r#""+7""#),
+        ("-0", r#""-0""#),
+        ("1,5", r#""1,5""#),
+        ("TRUE", r#""TRUE""#),
+        ("NaN", r#""NaN""#),
+        ("12345678901234567890", r#""12345678901234567890""#),
+    ] {
+        let expected = [format!(r#"{{"ts":1,"source":{source}}}"#)];
+        assert_eq!(samples(format!("ts;source\n1;{cell}"), CSV), expected);
+        assert_eq!(samples("{ts: 1}", &format!("source={cell}")), expected);
+        assert_eq!(json::read_source(cell), json::read_value(source));
+    }
+}
+
+#[test]
+fn text_keeps_a_column_as_written_and_a_note_suggests_it() {
+    let table = "ts,v,price\n1,1.9,2.50\n2,1.10,3.25";
+    assert!(notes(table, CSV).contains("text=v keeps"), "{}", notes(table, CSV));
+    assert!(notes("ts,Version\n1,1.10", CSV).contains("text=Version"));
+    assert!(notes("ts,icao\n1,4008e2", CSV).contains("text=icao"));
+    assert_eq!(data(table, "format=csv&text=v"), [r#"{"v":"1.9","price":2.5}"#, r#"{"v":"1.10","price":3.25}"#]);
+    assert_eq!(notes(table, "format=csv&text=v"), "");
+}
+
+#[test]
+fn missing_leaves_cells_out_and_a_note_names_it() {
+    let table = "ts,v,country\n1,null,NA\n2,?,NA\n3,NA,DE\n4,5,DE";
+    assert!(
+        notes(table, CSV).contains("such as \"null\" on line 2; missing=null,?,NA leaves"),
+        "{}",
+        notes(table, CSV)
+    );
+    let options = "format=csv&missing=null,?, NA&text=country";
+    let (na, de) = (r#"{"country":"NA"}"#, r#"{"country":"DE"}"#);
+    assert_eq!(data(table, options), [na, na, de, r#"{"v":5,"country":"DE"}"#]);
+    assert_eq!(notes(table, options), "");
+    assert_eq!(samples("ts,source,v\n1,-9,-9", "format=csv&missing=-9&source=a"), [r#"{"ts":1,"source":"a"}"#]);
+    refused("{}", "missing=NA", Syntax, "only to CSV");
+}
+
+#[test]
+fn a_repeated_name_is_numbered() {
+    let table = "time,Usage,Unit,Usage,Unit,Usage_2\n1,2,kWh,3,m3,4";
+    assert_eq!(data(table, CSV), [r#"{"Usage":2,"Unit":"kWh","Usage_3":3,"Unit_2":"m3","Usage_2":4}"#]);
+    assert!(notes(table, CSV).contains("\"Usage_3\", \"Unit_2\""));
 }

@@ -1,61 +1,16 @@
 //! How an input is to be read. An option that does not apply to the format is refused, never ignored.
 
+mod defaults;
+
 use encoding_rs::Encoding;
 
-use crate::element::DOLLAR_KEY_PARENTS;
+use crate::element::{DOLLAR_KEY_PARENTS, MAX_DEPTH, OwnedValue};
 use crate::fault::Excerpt;
 use crate::time::TimeOptions;
-use crate::{Fault, Limits, json};
+use crate::{Fault, Format, Limits, ReadVersion, json, record_key};
 
-/// The syntax of an input.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Format {
-    /// One sample, an array of them, or one after another; strict or relaxed.
-    #[default]
-    Json,
-    /// JSON, declared to have one sample a line.
-    Ndjson,
-    /// A table with a header. Its delimiter is detected.
-    Csv,
-    /// A table with a header, delimited by tabs.
-    Tsv,
-    /// InfluxDB line protocol.
-    LineProtocol,
-}
-
-impl Format {
-    /// The format with this name, which may also be a file's extension.
-    pub fn from_name(name: &str) -> Option<Self> {
-        match name.to_ascii_lowercase().as_str() {
-            "json" | "json5" | "jsonc" => Some(Self::Json),
-            "ndjson" | "jsonl" => Some(Self::Ndjson),
-            "csv" => Some(Self::Csv),
-            "tsv" | "tab" => Some(Self::Tsv),
-            "lp" | "line" | "influx" | "line-protocol" | "line_protocol" | "lineprotocol" => Some(Self::LineProtocol),
-            _ => None,
-        }
-    }
-
-    fn from_media_type(media_type: &str) -> Option<Self> {
-        let subtype = media_type.split_once('/').map_or(media_type, |(_, subtype)| subtype);
-        match subtype.strip_prefix("x-").unwrap_or(subtype) {
-            "jsonlines" | "json-lines" => Some(Self::Ndjson),
-            "comma-separated-values" => Some(Self::Csv),
-            "tab-separated-values" => Some(Self::Tsv),
-            "vnd.influx.line-protocol"
-            | "vnd.influxdb.line-protocol"
-            | "influxdb-line-protocol"
-            | "influx-line-protocol" => Some(Self::LineProtocol),
-            subtype if subtype.ends_with("+json") => Some(Self::Json),
-            subtype => Self::from_name(subtype),
-        }
-    }
-
-    pub(crate) fn is_table(self) -> bool {
-        matches!(self, Self::Csv | Self::Tsv)
-    }
-}
+/// Every cell is compared with each name in a list.
+const MAX_LISTED: usize = 256;
 
 /// How to read an input. The default reads JSON in UTF-8, with times in milliseconds.
 #[derive(Clone, Debug, Default)]
@@ -71,16 +26,41 @@ pub struct ReadOptions {
     pub guess_precision: bool,
     /// Whether each sample gets its [`line`](crate::ParsedSample::line), which takes another scan of the input.
     pub number_lines: bool,
+    /// Whether a sample in JSON without `ts` takes its time from a field such as `timestamp`.
+    pub finds_time: bool,
+    /// The channel's name, where a point of any other measurement is to keep that in its root field `measurement`.
+    pub channel: Option<String>,
+    /// The rules to read by.
+    pub version: ReadVersion,
     pub(crate) format: Option<Format>,
     pub(crate) charset: Option<&'static Encoding>,
     pub(crate) ts_field: Option<String>,
+    pub(crate) time_field: Option<String>,
     pub(crate) source_field: Option<String>,
-    /// A BSON type and value.
-    pub(crate) source: Option<(u8, Vec<u8>)>,
+    pub(crate) source: Option<DefaultSource>,
+    pub(crate) records: Option<String>,
     pub(crate) time: TimeOptions,
     pub(crate) delimiter: Option<u8>,
     pub(crate) decimal_mark: Option<u8>,
+    pub(crate) text_columns: Option<Vec<String>>,
+    pub(crate) missing_values: Option<Vec<String>>,
     pub(crate) allows_dollar_keys: bool,
+    ignores_defaults: bool,
+    pub(crate) inherited: Inherited,
+}
+
+/// The option `source`, as each version reads it.
+#[derive(Clone, Debug)]
+pub(crate) struct DefaultSource {
+    v1: OwnedValue,
+    v2: OwnedValue,
+}
+
+/// Which options are a channel's defaults. Those are meant for many inputs, and need not fit each.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Inherited {
+    pub(crate) source_field: bool,
+    pub(crate) text_columns: bool,
 }
 
 impl ReadOptions {
@@ -98,15 +78,28 @@ impl ReadOptions {
         "decimal",
         "charset",
         "dollar_keys",
+        "records",
+        "time_field",
+        "text",
+        "missing",
+        "defaults",
     ];
+    /// How many of those names the first version knew.
+    const V1_NAMES: usize = 12;
 
     /// The options that a `Content-Type` gives, as in `text/csv; ts_field=t`.
     ///
     /// A type that names none of our formats means JSON, since clients put all kinds of types on it.
     pub fn from_content_type(content_type: &str) -> Result<Self, Fault> {
+        Self::from_content_type_in(content_type, ReadVersion::default())
+    }
+
+    /// As [`from_content_type`](Self::from_content_type), by the rules of `version`.
+    pub fn from_content_type_in(content_type: &str, version: ReadVersion) -> Result<Self, Fault> {
+        let names = if version == ReadVersion::V1 { &Self::NAMES[..Self::V1_NAMES] } else { Self::NAMES };
         let (media_type, mut rest) = content_type.split_once(';').unwrap_or((content_type, ""));
         let format = Format::from_media_type(&media_type.trim().to_ascii_lowercase());
-        let mut options = Self { format, ..Self::default() };
+        let mut options = Self { format, version, ..Self::default() };
         while let Some((name, after)) = rest.trim_start_matches([';', ' ', '\t']).split_once('=') {
             let quoted = after.trim_start().strip_prefix('"').and_then(|inner| inner.split_once('"'));
             let (value, next) = quoted.unwrap_or_else(|| {
@@ -115,9 +108,8 @@ impl ReadOptions {
             });
             match name.trim().to_ascii_lowercase().as_str() {
                 "header" if value.eq_ignore_ascii_case("present") => {}
-                name if format.is_some_and(Format::is_table) || Self::NAMES.contains(&name) => {
-                    options.set(name, value)?
-                }
+                name if names.contains(&name) => options.set(name, value)?,
+                name if format.is_some_and(Format::is_table) => return Err(not_an_option(name, names)),
                 // Frameworks add parameters of their own to other types.
                 _ => {}
             }
@@ -143,10 +135,23 @@ impl ReadOptions {
             "format" => {
                 self.format = Some(Format::from_name(value).ok_or_else(|| bad("json, ndjson, csv, tsv or lp"))?)
             }
-            "ts_field" | "source_field" if value.is_empty() => return Err(bad("the name of a field")),
+            "ts_field" | "time_field" | "source_field" if value.is_empty() => return Err(bad("the name of a field")),
+            "records" if value.is_empty() || value.split('.').count() > MAX_DEPTH => {
+                return Err(bad("the path of a field, such as payload.after"));
+            }
+            "records" => self.records = Some(value.to_owned()),
+            "time_field" => self.time_field = Some(value.to_owned()),
             "ts_field" => self.ts_field = Some(value.to_owned()),
             "source_field" => self.source_field = Some(value.to_owned()),
-            "source" => self.source = Some(json::encode_source(value)?),
+            "source" => {
+                let v2 = json::encode_source(value, ReadVersion::V2)?;
+                let v1 = json::encode_source(value, ReadVersion::V1).unwrap_or_else(|_| v2.clone());
+                self.source = Some(DefaultSource { v1, v2 });
+            }
+            "text" => self.text_columns = Some(list(value).ok_or_else(|| bad("1 to 256 columns, such as a,b"))?),
+            "missing" => self.missing_values = Some(list(value).ok_or_else(|| bad("1 to 256 values, such as NA,?"))?),
+            "defaults" if value == "none" => self.ignores_defaults = true,
+            "defaults" => return Err(bad("none")),
             "precision" => self.time.set_precision(value).map_err(bad)?,
             "tz" => self.time.set_zone(value).map_err(bad)?,
             "ts_format" => self.time.set_pattern(value).map_err(bad)?,
@@ -161,10 +166,7 @@ impl ReadOptions {
                 let encoding = Encoding::for_label_no_replacement(value.as_bytes());
                 self.charset = Some(encoding.ok_or_else(|| bad("an encoding such as utf-8 or windows-1252"))?);
             }
-            _ => {
-                let names = Self::NAMES.join(", ");
-                return Err(Fault::syntax(format!("\"{}\" is not an option; there are {names}", Excerpt(name))));
-            }
+            _ => return Err(not_an_option(name, Self::NAMES)),
         }
         Ok(())
     }
@@ -175,21 +177,67 @@ impl ReadOptions {
         self.allows_dollar_keys && DOLLAR_KEY_PARENTS.iter().any(|name| name.as_bytes() == parent)
     }
 
+    /// Whether a sample's time or source may come from its record's key.
+    #[inline]
+    pub fn uses_key(&self) -> bool {
+        [&self.ts_field, &self.source_field].into_iter().flatten().any(|field| record_key::is_named_by(field))
+    }
+
+    /// The source of samples that have none.
+    #[inline]
+    pub(crate) fn default_source(&self) -> Option<&OwnedValue> {
+        self.source.as_ref().map(|source| if self.version == ReadVersion::V1 { &source.v1 } else { &source.v2 })
+    }
+
     /// Refuses options that contradict each other or the format.
     #[inline]
-    pub(crate) fn check(&self) -> Result<(), Fault> {
+    pub fn check(&self) -> Result<(), Fault> {
+        self.check_for(self.format())
+    }
+
+    /// Refuses `$key` as the source of an input that is no Kafka record, unless that is only the channel's default.
+    #[inline]
+    pub(crate) fn check_without_key(&self) -> Result<(), Fault> {
+        let asks_for_key = self.source_field.as_deref().is_some_and(record_key::is_named_by);
+        // With dollar_keys=allow, a field may have that very name.
+        if asks_for_key && !self.inherited.source_field && !self.allows_dollar_keys && self.version != ReadVersion::V1 {
+            return Err(Fault::syntax("source_field names $key, and only a Kafka record has a key"));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn check_for(&self, format: Format) -> Result<(), Fault> {
         let names_fields = self.ts_field.is_some() || self.source_field.is_some();
-        let complaint = if (self.delimiter.is_some() || self.decimal_mark.is_some()) && !self.format().is_table() {
+        let has_time_field = self.time_field.is_some();
+        let complaint = if (self.delimiter.is_some() || self.decimal_mark.is_some()) && !format.is_table() {
             "delimiter and decimal apply only to CSV and TSV; name the format"
-        } else if self.format() == Format::LineProtocol && (names_fields || self.time.is_for_text()) {
-            "ts_field, source_field, tz, dst and ts_format do not apply to line protocol"
+        } else if (self.text_columns.is_some() || self.missing_values.is_some()) && !format.is_table() {
+            "text and missing apply only to CSV and TSV; name the format"
+        } else if self.records.is_some() && !format.is_json() {
+            "records applies only to JSON"
+        } else if format == Format::LineProtocol && (names_fields || has_time_field || self.time.is_for_text()) {
+            "ts_field, time_field, source_field, tz, dst and ts_format do not apply to line protocol"
         } else if names_fields && self.ts_field == self.source_field {
             "ts_field and source_field name the same field"
+        } else if has_time_field && (self.time_field == self.ts_field || self.time_field == self.source_field) {
+            "time_field names the same field as ts_field or source_field"
+        } else if has_time_field && self.ts_field.is_none() && format.is_json() {
+            "time_field needs ts_field to name the date"
         } else {
             return self.time.check();
         };
         Err(Fault::syntax(complaint))
     }
+}
+
+fn not_an_option(name: &str, names: &[&str]) -> Fault {
+    Fault::syntax(format!("\"{}\" is not an option; there are {}", Excerpt(name), names.join(", ")))
+}
+
+fn list(value: &str) -> Option<Vec<String>> {
+    let items = value.split(',').map(str::trim).filter(|item| !item.is_empty());
+    Some(items.map(str::to_owned).collect::<Vec<_>>()).filter(|items| (1..=MAX_LISTED).contains(&items.len()))
 }
 
 fn delimiter(value: &str) -> Option<u8> {

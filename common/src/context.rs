@@ -12,7 +12,7 @@ use crate::channel::{Channel, ConfigError, Origin, build};
 use crate::health::DatabaseCheck;
 use crate::mongo::{Calls, CatalogCache, CatalogEntry, MongoDb};
 use crate::plugin::{Findings, Registry, Setup, Slot};
-use crate::{ChannelKey, NameError, TopicName, TopicNames};
+use crate::{ChannelKey, NameError, Noticed, TopicName, TopicNames};
 
 #[derive(Clone)]
 pub struct Context(Arc<Shared>);
@@ -25,11 +25,13 @@ struct Shared {
     metadata_databases: [String; 2],
     catalog: OnceLock<CatalogCache>,
     built: RwLock<HashMap<ChannelKey, Built>>,
+    noticed: Noticed,
 }
 
 struct Built {
     config: Option<Arc<str>>,
     origin: Origin,
+    finds_time: bool,
     channel: Result<Arc<Channel>, ConfigError>,
 }
 
@@ -42,8 +44,9 @@ impl Context {
         let recovery = if shared { mongo.clone() } else { MongoDb::connect(&recovery).await? };
         let calls = Calls::new(&recovery, &settings.services.async_service.recovery_collection_name);
         let (catalog, built) = (OnceLock::new(), RwLock::default());
+        let noticed = Noticed::new(mongo.clone());
         let metadata_databases = [feeds.database, recovery.metadata_name().to_owned()];
-        Ok(Self(Arc::new(Shared { settings, registry, mongo, calls, metadata_databases, catalog, built })))
+        Ok(Self(Arc::new(Shared { settings, registry, mongo, calls, metadata_databases, catalog, built, noticed })))
     }
 
     pub fn settings(&self) -> &Settings {
@@ -57,6 +60,10 @@ impl Context {
     /// The recovery collection.
     pub fn calls(&self) -> &Calls {
         &self.0.calls
+    }
+
+    pub fn noticed(&self) -> &Noticed {
+        &self.0.noticed
     }
 
     /// Every channel's catalog entry, in memory. The first call starts the task that keeps it fresh.
@@ -142,13 +149,16 @@ impl Context {
     /// slicing and storage can be built here; see also [`Channel::unbuilt`].
     pub fn channel(&self, entry: &CatalogEntry) -> Result<Arc<Channel>, ConfigError> {
         let origin = if entry.from_original { Origin::Original } else { Origin::Stored };
-        let current = |built: &&Built| built.config == entry.config && built.origin == origin;
+        let finds_time = entry.finds_time;
+        let current =
+            |built: &&Built| built.config == entry.config && built.origin == origin && built.finds_time == finds_time;
         if let Some(built) = self.0.built.read().get(&entry.key).filter(current) {
             return built.channel.clone();
         }
         let text = entry.config.as_deref().unwrap_or("{}");
         let config = serde_json::from_str(text).unwrap_or_else(|_| Value::from(text));
-        let channel = build(&self.0.registry, self.settings(), &entry.key, &config, origin).map(Arc::new);
+        let channel = build(&self.0.registry, self.settings(), &entry.key, &config, origin)
+            .map(|channel| Arc::new(Channel { finds_time, ..channel }));
         for warning in channel.iter().flat_map(|channel| &channel.warnings) {
             tracing::warn!(channel = ?entry.key.to_string(), "stored configuration: {warning}, passed over");
         }
@@ -157,7 +167,10 @@ impl Context {
         if built.len() >= 2 * self.settings().limits.channels {
             built.retain(|_, built| built.config.is_some());
         }
-        built.insert(entry.key.clone(), Built { config: entry.config.clone(), origin, channel: channel.clone() });
+        built.insert(
+            entry.key.clone(),
+            Built { config: entry.config.clone(), origin, finds_time, channel: channel.clone() },
+        );
         channel
     }
 

@@ -23,6 +23,7 @@ const CONTENT_ENCODING: &str = "content-encoding";
 const PART: &str = "hvdf-part";
 const REPLAYS: &str = "hvdf-replays";
 const ARRIVAL: &str = "hvdf-arrival";
+const KEY: &str = "hvdf-key";
 const AWAITED: &str = "hvdf-awaited";
 const MAX_HEADER_BYTES: usize = 1024;
 
@@ -53,6 +54,8 @@ pub struct Headers {
     pub replays: Option<Position>,
     /// When a replayed record first arrived, in milliseconds: the `ts` of a sample that has none.
     pub arrival_ms: Option<i64>,
+    /// The key that a replayed record first had.
+    pub key: Option<Box<[u8]>>,
     /// A client waits for these few samples before it sends more, so a writer gains nothing by holding them.
     pub awaited: bool,
 }
@@ -70,11 +73,17 @@ impl Headers {
             PART => self.part = Some(text()),
             REPLAYS => self.replays = text().parse().ok(),
             ARRIVAL => self.arrival_ms = text().parse().ok(),
+            KEY => self.key = Some(value.into()),
             AWAITED => self.awaited = true,
             _ if name.eq_ignore_ascii_case(CONTENT_TYPE) => self.encoding.content_type = Some(text()),
             _ if name.eq_ignore_ascii_case(CONTENT_ENCODING) => self.encoding.content_encoding = Some(text()),
             _ => {}
         }
+    }
+
+    /// Forgets the headers that only ingest may set.
+    pub fn keep_only_content(&mut self) {
+        *self = Self::new(Encoding { format: None, ..std::mem::take(&mut self.encoding) });
     }
 
     pub fn to_kafka(&self) -> OwnedHeaders {
@@ -90,8 +99,10 @@ impl Headers {
             (AWAITED, &self.awaited.then(String::new)),
         ];
         all.into_iter()
+            .map(|(name, text)| (name, text.as_deref().map(str::as_bytes)))
+            .chain([(KEY, self.key.as_deref())])
             .filter(|(_, value)| value.is_some())
-            .fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value: value.as_deref() }))
+            .fold(OwnedHeaders::new(), |headers, (key, value)| headers.insert(Header { key, value }))
     }
 }
 
@@ -116,6 +127,7 @@ mod tests {
         sent.encoding.content_type = Some("text/csv".into());
         (sent.part, sent.replays, sent.arrival_ms) = (Some("k-0".into()), Some(Position::default()), Some(-5));
         sent.awaited = true;
+        sent.key = Some([0, 255].into());
         let mut read = Headers::default();
         sent.to_kafka().iter().for_each(|header| read.read(header.key, header.value.unwrap()));
         assert_eq!(read, sent);

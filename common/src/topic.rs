@@ -37,6 +37,21 @@ impl TopicName {
         (name.len() <= KAFKA_MAX_CHARS).then(|| Self(name.into()))
     }
 
+    /// A topic that a configuration names, which must be none of hvdf's or Kafka's own.
+    pub fn outside(prefix: &str, topic: &str) -> Result<Self, NameError> {
+        let is_legal = topic.bytes().all(|byte| is_plain(byte) || byte == b'-');
+        let fault = if !is_legal || !(1..=KAFKA_MAX_CHARS).contains(&topic.len()) || [".", ".."].contains(&topic) {
+            "a topic's name has 1 to 249 of the characters A-Z, a-z, 0-9, `.`, `_` and `-`".into()
+        } else if topic.starts_with("__") {
+            "a name that starts with `__` is Kafka's own".into()
+        } else if Self::channel_of(prefix, topic).is_some() {
+            format!("must lie outside the prefix `{prefix}.`; the `channel` listener writes to a channel")
+        } else {
+            return Ok(Self(topic.into()));
+        };
+        Err(NameError(fault))
+    }
+
     /// A name that came from Kafka, and so is valid.
     pub fn assigned(topic: &str) -> Self {
         Self(topic.into())
@@ -181,6 +196,16 @@ mod tests {
         for (key, fallback) in keys.iter().zip(&fallbacks) {
             assert!(!usual.iter().chain(&fallbacks).any(|other| other.collides_with(fallback)));
             assert_eq!(&TopicName::channel_of("hvdf", fallback.as_str()).unwrap().unwrap(), key);
+        }
+    }
+
+    #[test]
+    fn a_configured_topic_lies_outside_the_prefix() {
+        for topic in ["out", "hvdf-out", "hvdf", "other.feed.channel"] {
+            assert_eq!(TopicName::outside("hvdf", topic).unwrap().as_str(), topic);
+        }
+        for topic in ["hvdf.feed.channel", "hvdf.x", "", "..", "a b", "^all.*", "__consumer_offsets"] {
+            assert!(TopicName::outside("hvdf", topic).is_err(), "{topic}");
         }
     }
 

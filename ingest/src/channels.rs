@@ -38,6 +38,17 @@ impl Ingest {
         loaded.map_err(|_| ApiError::new(ErrorKind::CannotConnect, message))
     }
 
+    /// Whether a channel that has no catalog entry yet is one of the original HVDF's, as far as MongoDB says at once.
+    pub(crate) async fn is_unlisted_original(&self, key: &ChannelKey) -> bool {
+        if self.context.catalog().get(key).is_some() {
+            return false;
+        }
+        let Ok(permit) = self.reloads.clone().try_acquire_owned() else { return false };
+        let (mongo, key) = (self.context.mongo().clone(), key.clone());
+        let asking = tokio::spawn(async move { (mongo.finds_time(&key).await, permit) });
+        matches!(tokio::time::timeout(RELOAD_TIMEOUT, asking).await, Ok(Ok((Ok(false), _))))
+    }
+
     /// Whether a write that says nothing of `wait` is answered only once it is stored.
     pub(crate) fn waits_by_default(&self, channel: &Channel) -> bool {
         self.context.settings().ingest.ack == Ack::Stored && channel.chain.batching().is_none()

@@ -20,6 +20,7 @@ const HEAVY_BYTES: usize = 256 << 10;
 const DRAIN_TIME: Duration = Duration::from_secs(2);
 const ENCODINGS: [&str; 4] = ["gzip", "x-gzip", "zstd", "deflate"];
 
+#[derive(Clone)]
 pub(crate) struct Payload {
     bytes: Bytes,
     /// The `Content-Encoding`, where the bytes are compressed.
@@ -54,12 +55,11 @@ impl Payload {
     pub(crate) fn or_parameter(self, params: &Params, name: &str) -> Result<Self, ApiError> {
         let refuse = |complaint| Err(ApiError::new(ErrorKind::BadParameter, format!("{name}: {complaint}")));
         let of_text = |text: &str| Self { bytes: Bytes::copy_from_slice(text.as_bytes()), encoding: None, ..self };
-        let is_form = self.bytes.strip_prefix(name.as_bytes()).is_some_and(|rest| rest.starts_with(b"="));
         match params.get(name) {
             Some(text) if self.bytes.is_empty() => Ok(of_text(text)),
             Some(_) => refuse("give this parameter or a body, not both"),
             None if self.bytes.is_empty() => refuse("give this parameter, or a body"),
-            None if is_form => {
+            None if self.is_form_with(name) => {
                 let Ok(form) = std::str::from_utf8(&self.bytes) else { return refuse("the form is not UTF-8") };
                 let fields = Params::parse(form)?;
                 fields.expect_only(&[name])?;
@@ -67,6 +67,10 @@ impl Payload {
             }
             None => Ok(self),
         }
+    }
+
+    pub(crate) fn is_form_with(&self, name: &str) -> bool {
+        self.bytes.strip_prefix(name.as_bytes()).is_some_and(|rest| rest.starts_with(b"="))
     }
 
     pub(crate) fn is_empty(&self) -> bool {

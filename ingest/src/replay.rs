@@ -75,7 +75,8 @@ impl Ingest {
         while bytes < PAGE_BYTES
             && let Some(letter) = letters.try_next().await?
         {
-            bytes += letter.payload.bytes.len();
+            let beside = letter.key.iter().chain(letter.record.as_ref().map(|record| &record.value));
+            bytes += letter.payload.bytes.len() + beside.map(|binary| binary.bytes.len()).sum::<usize>();
             page.push(letter);
         }
         Ok(page)
@@ -89,7 +90,12 @@ impl Ingest {
         replayed: &mut Replayed,
     ) -> Result<(), ApiError> {
         let most_bytes = max_record_bytes(self.context.settings()) - ENVELOPE_BYTES;
-        let too_large = letters.extract_if(.., |letter| letter.truncated || letter.payload.bytes.len() > most_bytes);
+        if !topic.channel.input.options.is_empty() {
+            letters.iter_mut().for_each(use_direct_record);
+        }
+        let bytes =
+            |letter: &DeadLetter| letter.payload.bytes.len() + letter.key.as_ref().map_or(0, |key| key.bytes.len());
+        let too_large = letters.extract_if(.., |letter| letter.truncated || bytes(letter) > most_bytes);
         replayed.skipped += too_large.count() as u64;
         let records = letters.into_iter().map(|letter| record(topic, letter)).collect();
         for record in within_kafka_time(async { Ok(self.publish(records, permit.clone()).await?) }).await? {
@@ -100,9 +106,18 @@ impl Ingest {
     }
 }
 
+/// A sample may have been refused because its record was read wrongly. The channel's present `input` reads it anew.
+fn use_direct_record(letter: &mut DeadLetter) {
+    if let Some(record) = letter.record.take() {
+        letter.payload = record.value;
+        letter.encoding = record.encoding;
+    }
+}
+
 fn record(topic: &Arc<Topic>, letter: DeadLetter) -> Outgoing {
     let mut headers = Headers::new(letter.encoding);
     (headers.replays, headers.arrival_ms) = (Some(letter.position), Some(letter.arrival_ms));
+    headers.key = letter.key.map(|key| key.bytes.into());
     let content = Content { value: letter.payload.bytes.into(), kind: Kind::Record(headers.to_kafka()) };
     let partition = letter.position.partition.number.rem_euclid(topic.info.partitions);
     Outgoing { topic: topic.clone(), partition, content }

@@ -35,6 +35,17 @@ fn operations(bed: &Bed, server: &Hvdf) -> Vec<(String, String, String)> {
 }
 
 #[test]
+fn only_an_admin_of_all_feeds_may_name_an_input_topic() {
+    let bed = Bed::new();
+    let server = guarded_server(&bed);
+    let path = bed.path("cpu/config");
+    let config = json!({"input": {"topics": [format!("plant{}", bed.id)]}}).to_string();
+    call(&server, "admin", "PUT", &path, &config).expect(403).containing("input.topics");
+    call(&server, "admin", "PUT", &path, "{input: {ts_field: 'at'}}").expect(204);
+    call(&server, "root", "PUT", &path, &config).expect(204);
+}
+
+#[test]
 fn every_route_is_closed_unless_it_is_declared_open() {
     let bed = Bed::new();
     let server = guarded_server(&bed);

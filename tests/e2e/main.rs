@@ -13,6 +13,7 @@ mod harness;
 mod id_clashes;
 mod import;
 mod ingest;
+mod input;
 mod interceptors;
 mod listeners;
 mod local_services;

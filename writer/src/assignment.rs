@@ -54,10 +54,35 @@ pub(crate) async fn follow_rebalances(writer: Arc<Writer>, mut rebalances: mpsc:
 
 fn start(writer: &Arc<Writer>, tasks: &TaskTracker, partition: &TopicPartition) -> Option<RunningTask> {
     let (topic, _) = partition;
-    let key = writer.pool.context.key_of_topic(topic.as_str())?.ok()?;
     let revoked = writer.pool.stopping.child_token();
-    let task = PartitionTask::new(writer.clone(), key, partition.clone(), revoked.clone());
-    Some(RunningTask { revoked, handle: tasks.spawn(task.keep_storing()) })
+    let handle = match writer.pool.context.key_of_topic(topic.as_str()) {
+        Some(key) => tasks
+            .spawn(PartitionTask::new(writer.clone(), key.ok()?, partition.clone(), revoked.clone()).keep_storing()),
+        None => tasks.spawn(keep_storing_input(writer.clone(), partition.clone(), revoked.clone())),
+    };
+    Some(RunningTask { revoked, handle })
+}
+
+/// An input topic can pass from one channel to another while its partition stays assigned.
+async fn keep_storing_input(writer: Arc<Writer>, partition: TopicPartition, revoked: CancellationToken) {
+    let (topic, _) = &partition;
+    let mut readers = writer.pool.input_topics.subscribe();
+    while !revoked.is_cancelled() {
+        let reader = readers.borrow_and_update().get(topic).cloned();
+        let ended = revoked.child_token();
+        let store = async {
+            if let Some(key) = reader.clone() {
+                PartitionTask::new(writer.clone(), key, partition.clone(), ended.clone()).keep_storing().await;
+            }
+        };
+        let watch = async {
+            while readers.borrow_and_update().get(topic) == reader.as_ref() && !ended.is_cancelled() {
+                ended.run_until_cancelled(readers.changed()).await;
+            }
+            ended.cancel();
+        };
+        tokio::join!(store, watch);
+    }
 }
 
 fn log(verb: &str, partitions: &[TopicPartition]) {

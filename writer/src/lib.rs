@@ -13,10 +13,11 @@
 //! | `round` | stores batches, and records their progress |
 //! | `writer`, `channel_state` | what all partitions share, and what those of one channel do |
 //! | `partition` | one partition's state: its progress, its pace, its status |
-//! | `consume`, `notify`, `tasks` | Kafka into inboxes; listeners' calls; channels' periodic tasks |
+//! | `consume`, `avro`, `notify`, `tasks` | Kafka into inboxes; Avro into JSON; listeners' calls; channels' periodic tasks |
 //! | `pool`, `findings`, `memory`, `stall`, `panic`, `metrics` | what everything stands on |
 
 mod assignment;
+mod avro;
 mod channel_state;
 mod consume;
 mod findings;

@@ -95,7 +95,7 @@ pub(crate) fn channels(reports: &[ChannelReport]) {
     let oldest = reports.iter().filter_map(|report| report.oldest).min();
     gauge!(LAG).set(reports.iter().map(|report| report.lag).sum::<i64>() as f64);
     gauge!(LAG_AGE).set(oldest.map_or(0.0, |oldest| age_seconds(oldest.timestamp_millis())));
-    gauge!(PARTITIONS).set(reports.iter().map(|report| report.partitions.len()).sum::<usize>() as f64);
+    gauge!(PARTITIONS).set(reports.iter().map(|report| report.all_partitions().count()).sum::<usize>() as f64);
     gauge!(STALLED).set(reports.iter().filter(|report| report.problem.is_some()).count() as f64);
 }
 

@@ -36,7 +36,8 @@ impl PartitionTask {
         revoked: CancellationToken,
     ) -> Self {
         let channel = writer.channels.of(&key);
-        let status = Arc::new(PartitionStatus::new(key, topic_partition.clone()));
+        let is_input = writer.pool.is_input(&topic_partition.0);
+        let status = Arc::new(PartitionStatus::new(key, topic_partition.clone(), is_input));
         writer.partitions.lock().insert(topic_partition, status.clone());
         Self { writer, channel, status, revoked }
     }
@@ -74,7 +75,7 @@ impl PartitionTask {
         let Writer { pool, consumer, memory, last_loss, .. } = &*self.writer;
         let PartitionStatus { key, topic_partition, .. } = &*self.status;
         let mongo = self.writer.mongo().fenced();
-        let progress = Box::pin(Progress::load(consumer, &mongo, key, topic_partition, last_loss)).await?;
+        let progress = Box::pin(Progress::load(pool, consumer, &mongo, key, topic_partition, last_loss)).await?;
         self.status.started(&progress);
         let channel = pool.writable_channel(&pool.cached_entry(key))?;
         let pace = Pace::of(&channel, progress.partition_count, memory);
@@ -135,7 +136,7 @@ impl PartitionTask {
                 Some(left) => {
                     let _ = tokio::time::timeout(left.min(LOOK_INTERVAL), inbox.changed()).await;
                     if schedule.pace.is_configured && left > LOOK_INTERVAL {
-                        round::count_samples(&self.writer, inbox).await?;
+                        round::count_samples(&self.writer, &self.channel.key, inbox).await?;
                     }
                 }
             }
@@ -163,9 +164,11 @@ impl PartitionTask {
         outcome
     }
 
-    /// The channel's other partitions that have records, those with the oldest first.
+    /// The topic's other partitions that have records, those with the oldest first.
     fn ready_siblings(&self, leader: &Partition, pace: &Pace) -> Vec<Arc<Partition>> {
         let mut candidates = self.channel.sharing_partitions();
+        let (topic, _) = &self.status.topic_partition;
+        candidates.retain(|sibling| sibling.status.topic_partition.0 == *topic);
         candidates.retain(|sibling| !std::ptr::eq(&**sibling, leader) && sibling.inbox.oldest_ms().is_some());
         candidates.sort_by_cached_key(|sibling| sibling.inbox.oldest_ms());
         let mut siblings = Vec::new();

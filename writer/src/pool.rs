@@ -1,14 +1,15 @@
 //! This process as a writer of its pool: which channels are its own, and whether it is stopping.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context as _;
 use hvdf_common::channel::Channel;
 use hvdf_common::mongo::CatalogEntry;
-use hvdf_common::{ChannelKey, Context, Outage, PoolName};
+use hvdf_common::{ChannelKey, Context, Outage, PoolName, TopicName};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) struct Pool {
@@ -18,6 +19,8 @@ pub(crate) struct Pool {
     pub(crate) writer_id: String,
     /// The pool's channels that have a topic.
     pub(crate) channels_with_topic: Mutex<HashSet<ChannelKey>>,
+    /// The input topics of the pool's channels that exist, each with the channel that reads it.
+    pub(crate) input_topics: watch::Sender<HashMap<TopicName, ChannelKey>>,
     pub(crate) stopping: CancellationToken,
     /// Follows `stopping`, once the partitions have ended or run out of time.
     pub(crate) flushed: CancellationToken,
@@ -31,6 +34,7 @@ impl Pool {
             writer_id: format!("{host}-{}-{:04x}", std::process::id(), rand::random::<u16>()),
             context,
             channels_with_topic: Mutex::default(),
+            input_topics: watch::Sender::default(),
             stopping: CancellationToken::new(),
             flushed: CancellationToken::new(),
         })
@@ -60,6 +64,11 @@ impl Pool {
             Err(_) => pool_in_text(entry).unwrap_or_default(),
         };
         pool == self.name
+    }
+
+    /// Whether a topic that this writer reads is an input topic, and not a channel's own.
+    pub(crate) fn is_input(&self, topic: &TopicName) -> bool {
+        self.context.key_of_topic(topic.as_str()).is_none()
     }
 
     /// A channel's entry as of a moment ago. It may pace work, but only a fresh one decides what is stored.

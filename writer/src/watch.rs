@@ -28,10 +28,13 @@ pub(crate) async fn keep_watching(writer: Arc<Writer>) {
 }
 
 async fn watch_topic(writer: &Writer, status: &PartitionStatus) -> Result<(), Outage> {
-    let Some(known) = status.id() else { return Ok(()) };
+    let Some(known) = status.topic_id() else { return Ok(()) };
     let lookups = &writer.consumer.lookups;
     let (topic, _) = &status.topic_partition;
-    if lookups.topic.ask(topic).await?.is_some_and(|info| info.id == known.topic) {
+    // A channel that was deleted and made again reads an input topic anew, under other positions.
+    let is_outdated = status.is_input
+        && status.id().is_some_and(|id| id.topic != writer.pool.cached_entry(&status.key).id_in_positions(known));
+    if !is_outdated && lookups.topic.ask(topic).await?.is_some_and(|info| info.id == known) {
         status.set_end(lookups.end.ask(&status.topic_partition).await?);
     } else {
         status.request_round();

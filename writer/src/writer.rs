@@ -11,6 +11,7 @@ use hvdf_runtime::settings::Settings;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use crate::avro::Schemas;
 use crate::channel_state::ChannelStates;
 use crate::consume::{Consumer, FetchThread, Group, Lookups, Rebalance};
 use crate::findings::Findings;
@@ -26,6 +27,7 @@ pub(crate) struct Writer {
     pub(crate) consumer: Arc<Consumer>,
     pub(crate) calls: Arc<CallQueue>,
     pub(crate) channels: ChannelStates,
+    pub(crate) schemas: Schemas,
     /// The partitions that it has now.
     pub(crate) partitions: Mutex<BTreeMap<TopicPartition, Arc<PartitionStatus>>>,
     pub(crate) last_loss: LastLoss,
@@ -41,7 +43,9 @@ impl Writer {
         let (group, rebalances) = Group::start(settings, &pool.name).context("kafka.properties")?;
         let fetch_thread = FetchThread::start(settings, &pool.name, &memory).await.context("kafka.properties")?;
         let consumer = Consumer { group, fetch_thread, lookups: Lookups::start(&inspector), inspector };
+        let schemas = Schemas::new(settings).context("kafka.schema_registry")?;
         let writer = Self {
+            schemas,
             calls: Arc::new(CallQueue::new(pool.clone())),
             pool,
             memory,

@@ -239,6 +239,23 @@ fn kafka_properties_cannot_break_the_guarantee() {
 }
 
 #[test]
+fn a_schema_registry_is_a_url_or_a_map_and_its_password_is_never_shown() {
+    let as_map = "kafka: {schema_registry: {url: 'https://registry/api/', username: ann}}";
+    for loaded in [
+        load("kafka: {schema_registry: 'https://ann:s3cret%2F@registry/api'}", &[], &[]),
+        load(as_map, &[("HVDF_KAFKA__SCHEMA_REGISTRY__PASSWORD", "s3cret/")], &[]),
+    ] {
+        assert!(!format!("{}{:?}", loaded.shown, loaded.settings.kafka).contains("s3cret"), "{}", loaded.shown);
+        let registry = loaded.settings.kafka.schema_registry.unwrap();
+        assert_eq!(registry.url, "https://registry/api");
+        assert_eq!((registry.username.as_deref(), registry.password.as_deref()), (Some("ann"), Some("s3cret/")));
+    }
+    assert_faults("kafka: {schema_registry: 'registry:8081'}", &["kafka.schema_registry: must be a URL"]);
+    assert_faults("kafka: {schema_registry: {username: ann}}", &["kafka.schema_registry: needs a url"]);
+    assert_faults("kafka: {schema_registry: {url: 'http://r', user: ann}}", &["kafka.schema_registry.user: unknown"]);
+}
+
+#[test]
 fn secrets_are_never_shown() {
     let file = "
 mongodb: {default_database_uri: 'mongodb://ann:s3cret@db/hvdf?authMechanismProperties=SERVICE_NAME:s3cret&authMechanism=SCRAM-SHA-1'}

@@ -9,7 +9,7 @@ use hvdf_runtime::settings::Settings;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Chain, Channel, ConfigError, ConfiguredListener, ScheduledTask, TopicOptions};
+use super::{Chain, Channel, ConfigError, ConfiguredListener, Input, ScheduledTask, TopicOptions};
 use crate::plugin::{Findings, Registry, Setup, Slicing, Storage, Upkeep, Violation};
 use crate::{ChannelKey, Period, PoolName, catch_panic};
 
@@ -18,7 +18,7 @@ use crate::{ChannelKey, Period, PoolName, catch_panic};
 pub(crate) enum Origin {
     Put,
     Stored,
-    /// Stored by the original HVDF, which gave `collection_period` no effect.
+    /// Stored by the original HVDF, which gave `collection_period` and `input` no effect.
     Original,
 }
 
@@ -35,6 +35,7 @@ struct Root {
     pool: Option<Value>,
     topic: Option<Value>,
     max_backlog: Option<Value>,
+    input: Option<Value>,
 }
 
 pub(crate) fn build(
@@ -91,8 +92,15 @@ fn assemble(setup: &Setup<'_>, config: &Value, origin: Origin) -> Option<Channel
     let topic: TopicOptions = optional(&setup.at("topic"), root.topic).unwrap_or_default();
     topic.check(&setup.at("topic"));
     let max_backlog = optional(&setup.at("max_backlog"), root.max_backlog).map(NonZeroU64::get);
+    let input = match root.input.filter(|_| origin != Origin::Original) {
+        Some(input) => Input::build(&setup.at("input"), &input),
+        None => Some(Input::default()),
+    };
 
     let mut config = config.clone();
+    if origin == Origin::Original {
+        remove(&mut config, &["input".to_owned()]);
+    }
     remove(&mut config, &["collection_period".to_owned()]);
     (config["time_slicing"], config["storage"]) = (slicing_spec, storage_spec);
     Some(Channel {
@@ -105,6 +113,8 @@ fn assemble(setup: &Setup<'_>, config: &Value, origin: Origin) -> Option<Channel
         tasks: number_repeats(tasks),
         pool: pool.unwrap_or_default(),
         topic,
+        input: input?,
+        finds_time: false,
         max_backlog,
         unbuilt: Vec::new(),
         warnings: Vec::new(),

@@ -2,6 +2,7 @@
 
 mod build;
 mod chain;
+mod input;
 mod options;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use serde_json::Value;
 
 pub(crate) use build::{Origin, build};
 pub use chain::{Chain, ChainOutage, Passed};
+pub use input::{Input, Start};
 pub use options::{TopicFormat, TopicOptions};
 
 use crate::mongo::Slice;
@@ -39,6 +41,11 @@ pub struct Channel {
     pub pool: PoolName,
     #[doc(hidden)]
     pub topic: TopicOptions,
+    #[doc(hidden)]
+    pub input: Input,
+    /// See [`CatalogEntry::finds_time`](crate::mongo::CatalogEntry::finds_time).
+    #[doc(hidden)]
+    pub finds_time: bool,
     /// Ingest refuses samples while more records than this wait in Kafka.
     pub max_backlog: Option<u64>,
     /// What this process could not build of a stored configuration, such as a plugin that it lacks. The channel can
@@ -111,6 +118,12 @@ impl Channel {
     /// The channels that listeners pass this one's samples to.
     pub fn forwards_to(&self) -> impl Iterator<Item = &ChannelName> {
         self.listeners.iter().filter_map(|configured| configured.listener.forwards_to())
+    }
+
+    /// The Kafka topics that listeners publish this one's samples to.
+    #[doc(hidden)]
+    pub fn publishes_to(&self) -> impl Iterator<Item = &str> {
+        self.listeners.iter().filter_map(|configured| configured.listener.publishes_to())
     }
 
     /// The indexes that a slice gets before its first write.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::client::{MongoDb, prefix_range};
 use super::errors::{error_code, is_duplicate};
+use super::input_topic::InputTopic;
 use super::time_limit::in_time;
 use crate::{ChannelKey, FeedName, Outage};
 
@@ -44,6 +45,13 @@ pub struct CatalogEntry {
     /// the authority.
     #[serde(default)]
     pub fallback_topic: bool,
+    /// A sample without `ts` takes its time from a field such as `timestamp`. It is fixed when the entry is first saved,
+    /// and false for the channels of the first release and of the original HVDF.
+    #[serde(default)]
+    pub finds_time: bool,
+    /// The `input.topics` of the configuration. A process need not be able to build that to know whose they are.
+    #[serde(default)]
+    pub input_topics: Vec<InputTopic>,
     /// The latest records that Kafka removed before they were stored.
     #[serde(default, skip_serializing)]
     pub losses: Vec<Loss>,
@@ -52,6 +60,9 @@ pub struct CatalogEntry {
 /// The offsets `from..to` of a partition, which Kafka removed before they were stored.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Loss {
+    /// The input topic. `None` for the channel's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topic: Option<String>,
     pub partition: i32,
     pub from: i64,
     pub to: i64,
@@ -71,6 +82,8 @@ impl CatalogEntry {
             deleting: false,
             resizing: false,
             fallback_topic: false,
+            finds_time: true,
+            input_topics: Vec::new(),
             losses: Vec::new(),
         }
     }
@@ -78,7 +91,7 @@ impl CatalogEntry {
     fn of_original(feed: &FeedName, mut stored: Document) -> Option<Self> {
         let key = ChannelKey::new(feed.as_str(), stored.remove("_id")?.as_str()?).ok()?;
         let config = Bson::Document(stored).into_relaxed_extjson().to_string();
-        Some(Self { config: Some(config.into()), from_original: true, ..Self::blank(key) })
+        Some(Self { config: Some(config.into()), from_original: true, finds_time: false, ..Self::blank(key) })
     }
 }
 
@@ -98,12 +111,26 @@ impl MongoDb {
         self.find_all(COLLECTION, doc! { "_id": prefix_range(&prefix) }).await
     }
 
+    /// The [`finds_time`](CatalogEntry::finds_time) that a channel has, or will have once its entry is saved.
+    pub async fn finds_time(&self, key: &ChannelKey) -> Result<bool, Outage> {
+        // In this order: a writer saves the entry before it makes a slice.
+        let has_slices = self.has_slices(key).await?;
+        let entry = self.catalog_entry(key).await?;
+        Ok(entry.finds_time && (entry.revision.is_some() || !has_slices))
+    }
+
+    /// Slices without an entry are the original's, of a channel that nobody configured.
+    async fn has_slices(&self, key: &ChannelKey) -> Result<bool, Outage> {
+        Ok(!self.slices(key).await?.is_empty())
+    }
+
     /// Saves an entry that was read and then changed. `None` where somebody else has saved or removed it since.
     pub async fn save_channel(&self, entry: &CatalogEntry) -> Result<Option<CatalogEntry>, Outage> {
         let incarnation = Some(entry.incarnation.unwrap_or_default());
-        let saved = CatalogEntry { incarnation, revision: Some(ObjectId::new()), ..entry.clone() };
+        let mut saved = CatalogEntry { incarnation, revision: Some(ObjectId::new()), ..entry.clone() };
         let channels = self.metadata::<CatalogEntry>(COLLECTION);
         let Some(revision) = entry.revision else {
+            saved.finds_time &= !self.has_slices(&entry.key).await?;
             return match in_time(channels.insert_one(&saved)).await {
                 Err(error) if is_duplicate(&error) => Ok(None),
                 inserted => Ok(inserted.map(|_| Some(saved))?),

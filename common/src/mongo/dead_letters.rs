@@ -2,6 +2,7 @@
 //!
 //! A letter that is replayed or purged leaves a stub for as long as Kafka keeps its record. Writers pass over a
 //! position that has a letter or a stub, so no reading of the topic stores such a sample a second way.
+//! How long an input topic keeps a record is not hvdf's to say, so such a stub expires only once its record is gone.
 
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
@@ -22,6 +23,7 @@ use crate::{ChannelKey, Outage, PartitionId, Position};
 pub(super) const COLLECTION: &str = "dead_letters";
 /// What fits in one document beside the other fields.
 const MAX_PAYLOAD_BYTES: usize = (16 << 20) - (64 << 10);
+const MAX_KEY_BYTES: usize = 1 << 20;
 const MAX_REASON_CHARS: usize = 4000;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -38,6 +40,21 @@ pub struct DeadLetter {
     /// The timestamp of its record.
     pub arrival_ms: i64,
     pub at: DateTime,
+    /// The input topic that its record is in. `None` for a channel's own topic.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topic: Option<String>,
+    /// The key of a direct record.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Binary>,
+    /// Where the payload is the one sample of a direct record: that record, which another `input` may read better.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub record: Option<DirectRecord>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct DirectRecord {
+    pub value: Binary,
+    pub encoding: Encoding,
 }
 
 #[derive(Serialize)]
@@ -64,12 +81,42 @@ impl DeadLetter {
             position,
             reason: reason.chars().take(MAX_REASON_CHARS).collect(),
             truncated: bytes.len() < payload.len(),
-            payload: Binary { subtype: BinarySubtype::Generic, bytes },
+            payload: binary(bytes),
             encoding,
             arrival_ms,
             at: DateTime::now(),
+            topic: None,
+            key: None,
+            record: None,
         }
     }
+
+    /// The letter with its record's key, if that has one.
+    #[must_use]
+    pub fn with_key(mut self, key: Option<&[u8]>) -> Self {
+        let Some(key) = key else { return self };
+        let kept = &key[..key.len().min(MAX_KEY_BYTES)];
+        let payload_bytes = MAX_PAYLOAD_BYTES - kept.len();
+        self.truncated |= kept.len() < key.len() || self.payload.bytes.len() > payload_bytes;
+        self.payload.bytes.truncate(payload_bytes);
+        self.key = Some(binary(kept.to_vec()));
+        self
+    }
+
+    /// The letter with the record that its sample was read from, where that fits beside the sample.
+    #[must_use]
+    pub fn with_record(mut self, value: &[u8], encoding: Encoding, key: Option<&[u8]>) -> Self {
+        let key_bytes = key.map_or(0, <[u8]>::len);
+        if key_bytes > MAX_KEY_BYTES || self.payload.bytes.len() + value.len() + key_bytes > MAX_PAYLOAD_BYTES {
+            return self;
+        }
+        self.record = Some(DirectRecord { value: binary(value.to_vec()), encoding });
+        self.with_key(key)
+    }
+}
+
+fn binary(bytes: Vec<u8>) -> Binary {
+    Binary { subtype: BinarySubtype::Generic, bytes }
 }
 
 fn id(key: &ChannelKey, position: Position) -> String {
@@ -81,9 +128,12 @@ fn of_offsets(key: &ChannelKey, partition: PartitionId, offsets: &RangeInclusive
     doc! { "$gte": start(*offsets.start()), "$lt": start(offsets.end().saturating_add(1)) }
 }
 
-fn to_stub(mut set: Document, expiry: Expiry) -> Document {
-    set.extend(expiry.field());
-    doc! { "$set": set, "$unset": { "payload": 1, "reason": 1 } }
+/// An update, as a pipeline.
+fn to_stub(mut set: Document, expiry: Expiry) -> Vec<Document> {
+    for (name, date) in expiry.field() {
+        set.insert(name, doc! { "$cond": [{ "$ifNull": ["$topic", false] }, "$$REMOVE", date] });
+    }
+    vec![doc! { "$set": set }, doc! { "$unset": ["payload", "reason", "key", "record"] }]
 }
 
 impl MongoDb {
@@ -196,6 +246,21 @@ impl MongoDb {
             won.extend(replays.iter().map(|replay| claims.contains(replay)));
         }
         Ok(won)
+    }
+
+    /// Lets the stubs of an input topic's partition expire whose records lay before `start`, the first that Kafka has.
+    pub async fn expire_stubs_before(
+        &self,
+        key: &ChannelKey,
+        partition: PartitionId,
+        start: i64,
+        expiry: Expiry,
+    ) -> Result<(), Outage> {
+        let ids = of_offsets(key, partition, &(0..=start - 1));
+        let filter = doc! { "_id": ids, "state": { "$ne": DEAD }, "topic": { "$exists": true } };
+        let update = doc! { "$set": expiry.field(), "$unset": { "topic": 1 } };
+        in_time(self.metadata::<Document>(COLLECTION).update_many(filter, update)).await?;
+        Ok(())
     }
 
     /// Discards one letter, or all of a channel's, and answers how many. A replay that is on its way still arrives.

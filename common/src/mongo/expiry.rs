@@ -12,7 +12,7 @@ use mongodb::options::IndexOptions;
 
 use super::client::{MongoDb, after, prefix_range};
 use super::time_limit::in_time;
-use super::{claims, dead_letters, progress, reports, task_runs};
+use super::{claims, dead_letters, notes, progress, read_rules, reports, schemas, task_runs};
 use crate::channel::Channel;
 use crate::{ChannelKey, Outage};
 
@@ -87,7 +87,15 @@ impl MongoDb {
         for slice in self.slices(key).await? {
             self.feed(&key.feed).collection::<Document>(&slice.collection(&key.channel)).drop().await?;
         }
-        for name in [progress::COLLECTION, claims::COLLECTION, dead_letters::COLLECTION, task_runs::COLLECTION] {
+        for name in [
+            progress::COLLECTION,
+            claims::COLLECTION,
+            dead_letters::COLLECTION,
+            task_runs::COLLECTION,
+            read_rules::COLLECTION,
+            schemas::COLLECTION,
+            notes::COLLECTION,
+        ] {
             self.metadata::<Document>(name).delete_many(doc! { "_id": prefix_range(&key.id_prefix()) }).await?;
         }
         Ok(())

@@ -36,7 +36,11 @@ pub struct WriterReport {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct ChannelReport {
     pub channel: ChannelKey,
+    /// Those of the channel's own topic.
     pub partitions: Vec<i32>,
+    /// Those of its input topics.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub input_partitions: Vec<(String, i32)>,
     /// Records of these partitions that are not stored yet.
     pub lag: i64,
     /// When the oldest of them arrived, where the writer has fetched it.
@@ -57,12 +61,19 @@ impl ChannelReport {
         Self {
             channel,
             partitions: Vec::new(),
+            input_partitions: Vec::new(),
             lag: 0,
             oldest: None,
             problem: None,
             topic_problems: Vec::new(),
             warnings: Vec::new(),
         }
+    }
+
+    /// Each partition's number, with the name of its topic unless that is the channel's own.
+    pub fn all_partitions(&self) -> impl Iterator<Item = (Option<&str>, i32)> {
+        let of_input = self.input_partitions.iter().map(|(topic, number)| (Some(topic.as_str()), *number));
+        self.partitions.iter().map(|number| (None, *number)).chain(of_input)
     }
 }
 

@@ -16,4 +16,9 @@ pub trait Listener: Send + Sync {
     fn forwards_to(&self) -> Option<&ChannelName> {
         None
     }
+
+    /// The Kafka topic that it publishes to. No channel may have that among its `input.topics`.
+    fn publishes_to(&self) -> Option<&str> {
+        None
+    }
 }

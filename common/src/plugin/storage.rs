@@ -153,6 +153,10 @@ impl Upkeep {
 pub trait Refusals: Send + Sync {
     /// Returns once they are journaled as dead letters.
     async fn refuse(&self, refusals: Vec<Refusal>) -> Result<(), Outage>;
+
+    /// Takes note of samples that have none of the fields which the storage summarizes, and so leave no trace. The
+    /// channel's state counts each of them once, however often it is named here.
+    fn note_without_fields(&self, _positions: &[Position]) {}
 }
 
 /// What readers need to know of a channel's rollups.

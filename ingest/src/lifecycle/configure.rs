@@ -20,7 +20,7 @@ impl Ingest {
     pub(crate) async fn configure(&self, channel: Arc<Channel>) -> Result<(), ApiError> {
         let (key, mongo) = (&channel.key, self.context.mongo());
         self.await_catalog().await?;
-        self.check_cycles(&channel).await?;
+        self.check_against_others(&channel).await?;
         for attempt in 1..=MAX_ATTEMPTS {
             let before = mongo.catalog_entry(key).await?;
             let was_kept_until_stored = self.context.channel(&before).is_ok_and(|old| old.topic.keep_until_stored);
@@ -31,13 +31,18 @@ impl Ingest {
             let Some(mut entry) = self.prepare_for_config(before.clone(), &channel).await? else { continue };
             entry.config = Some(channel.config.to_string().into());
             entry.from_original = false;
+            entry.input_topics = self.input_topics(&before, &channel).await?;
             let Some(mut saved) = mongo.save_channel(&entry).await? else {
                 tokio::time::sleep(Duration::from_millis(rand::random_range(0..10 * attempt))).await;
                 continue;
             };
-            // Of two requests that close a cycle between them, at least one sees the other's half now.
-            let checked = self.check_cycles(&channel).await;
-            if checked.as_ref().is_err_and(|error| error.kind() == ErrorKind::InvalidConfiguration) {
+            // Of two requests that close a cycle between them, or name one topic, at least one sees the other now.
+            let checked = self.check_against_others(&channel).await;
+            if checked
+                .as_ref()
+                .is_err_and(|error| matches!(error.kind(), ErrorKind::InvalidConfiguration | ErrorKind::Conflict))
+            {
+                saved.input_topics = before.input_topics;
                 saved.config = before.config;
                 saved.from_original = before.from_original;
                 mongo.save_channel(&saved).await?;
@@ -50,6 +55,11 @@ impl Ingest {
             return Ok(());
         }
         Err(Outage::new(format!("channel {key}: others keep changing it")).into())
+    }
+
+    async fn check_against_others(&self, channel: &Channel) -> Result<(), ApiError> {
+        self.check_cycles(channel).await?;
+        self.check_input_topics(channel).await
     }
 
     /// Readies the topic and the entry for `new`, and answers the entry to save it on. `None` asks for another attempt.
@@ -80,6 +90,9 @@ impl Ingest {
             return Ok(None);
         }
         self.topics.backlogs.check_may_measure(&opened).await?;
+        if entry.as_ref().is_some_and(|entry| !entry.finds_time) && !new.input.options.is_empty() {
+            self.fix_first_release_rules(&new.key, &opened.name, opened.info).await?;
+        }
         let sets_retention =
             |channel: &Arc<Channel>| channel.topic.retention.is_some() || channel.topic.keep_until_stored;
         if entry.is_some() && old.iter().chain([new]).any(sets_retention) {

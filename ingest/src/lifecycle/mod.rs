@@ -3,6 +3,7 @@
 mod configure;
 mod cycles;
 mod delete;
+mod input;
 mod mark;
 mod occupancy;
 mod resize;

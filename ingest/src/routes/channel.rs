@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use hvdf_formats::{Fault, json, text};
-use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
+use hvdf_runtime::{Access, ApiError, Caller, ErrorKind, Params, Path};
 use serde_json::Value;
 
 use super::{ChannelPath, State};
@@ -18,6 +18,7 @@ const MAX_CONFIG_BYTES: usize = 1 << 20;
 /// Replace a channel's configuration
 ///
 /// It is checked whole. Slicing, storage layout and partitions can change only while the channel has no data.
+/// One with `input.topics` takes admin access to all feeds.
 #[utoipa::path(
     put,
     path = "/feed/{feed}/{channel}/config",
@@ -32,6 +33,7 @@ pub(super) async fn put_config(
     ingest: State,
     Path(path): Path<ChannelPath>,
     params: Params,
+    caller: Caller,
     request: Request,
 ) -> Result<StatusCode, ApiError> {
     let (head, body) = request.into_parts();
@@ -42,6 +44,12 @@ pub(super) async fn put_config(
     let context = ingest.context.clone();
     let check = move || {
         let config = read_config(payload).map_err(|fault| refusal([fault], ErrorKind::InvalidConfiguration))?;
+        let names_topics = config["input"]["topics"].as_array().is_some_and(|topics| !topics.is_empty());
+        // A topic outside the prefix belongs to no feed.
+        if names_topics && !caller.may(Access::Admin, "*") {
+            let message = r#"input.topics: naming a topic needs a token with admin access to all feeds ("*")"#;
+            return Err(ApiError::new(ErrorKind::Forbidden, message));
+        }
         Ok(context.check_config(&key, &config)?)
     };
     let channel = Arc::new(ingest.offload(true, check).await?);

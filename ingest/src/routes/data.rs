@@ -7,8 +7,9 @@ use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use hvdf_common::read_limits;
-use hvdf_formats::{Fault, ReadOptions};
+use hvdf_formats::{Fault, Format, ReadOptions};
 use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use super::{ChannelPath, State, status_of};
 use crate::memory::MemoryPermit;
@@ -17,6 +18,8 @@ use crate::samples::{Accepted, Destination, Submission, Terms};
 use crate::{Ingest, telemetry};
 
 const MAX_KEY_BYTES: usize = 1024;
+/// A gateway takes only a few KiB of headers.
+const MAX_NOTES_BYTES: usize = 2048;
 const MINIMAL: &str = "return=minimal";
 
 static PARAMETERS: LazyLock<Vec<&str>> = LazyLock::new(|| [&["sample", "wait"], ReadOptions::NAMES].concat());
@@ -24,6 +27,7 @@ static PARAMETERS: LazyLock<Vec<&str>> = LazyLock::new(|| [&["sample", "wait"], 
 /// Write samples
 ///
 /// Answers once Kafka has every sample. One bad sample refuses the whole request, and nothing of it is published.
+/// A reading option that the request leaves out comes from the channel's `input`.
 #[utoipa::path(
     method(post, put),
     path = "/feed/{feed}/{channel}/data",
@@ -33,16 +37,21 @@ static PARAMETERS: LazyLock<Vec<&str>> = LazyLock::new(|| [&["sample", "wait"], 
         ("wait" = Option<bool>, Query, description = "Answer only once the samples are readable."),
         ("format" = Option<String>, Query, description = "json, ndjson, csv, tsv or lp, in place of the Content-Type."),
         ("precision" = Option<String>, Query, description = "The unit of numeric times: s, ms, us or ns."),
-        ("ts_field" = Option<String>, Query, description = "The field or column that holds the time."),
-        ("source_field" = Option<String>, Query, description = "The field or column that holds the source."),
+        ("ts_field" = Option<String>, Query, description = "The field, path or column that holds the time."),
+        ("time_field" = Option<String>, Query, description = "The field, path or column that holds the time of day."),
+        ("source_field" = Option<String>, Query, description = "The field, path or column that holds the source."),
+        ("records" = Option<String>, Query, description = "The path of the sample, or the array of samples, inside an envelope."),
         ("source" = Option<String>, Query, description = "The source of samples that have none."),
         ("tz" = Option<String>, Query, description = "The zone of times that name none."),
         ("ts_format" = Option<String>, Query, description = "How times are spelled, where that is ambiguous."),
         ("dst" = Option<String>, Query, description = "How to read a local time at a change of the clocks."),
         ("delimiter" = Option<String>, Query, description = "What separates the cells of a table."),
         ("decimal" = Option<String>, Query, description = "The decimal mark of a table: point or comma."),
+        ("text" = Option<String>, Query, description = "The columns of a table that stay text, with commas between."),
+        ("missing" = Option<String>, Query, description = "The cells that mean no value, with commas between."),
         ("charset" = Option<String>, Query, description = "The encoding of the text."),
         ("dollar_keys" = Option<String>, Query, description = "allow: keys in data and tags may start with $."),
+        ("defaults" = Option<String>, Query, description = "none: the channel's input does not apply."),
         ("Idempotency-Key" = Option<String>, Header, description = "Makes a retry safe. Every sample then needs a ts."),
         ("Prefer" = Option<String>, Header, description = "return=minimal leaves out the ids."),
     ),
@@ -56,7 +65,9 @@ static PARAMETERS: LazyLock<Vec<&str>> = LazyLock::new(|| [&["sample", "wait"], 
         ),
     ),
     responses(
-        (status = 200, description = "One id a sample, in order.", body = Vec<Value>),
+        (status = 200, description = "One id a sample, in order.", body = Vec<Value>,
+            headers(("Hvdf-Repeated-Samples" = u64, description = "The samples that an earlier copy of a keyed request had brought, if the request waited."),
+                ("Hvdf-Note" = String, description = "Something to know about how the input was read. It can repeat."))),
         (status = 202, description = "Kafka has the samples, and the wait for them has ended.", body = Vec<Value>),
         (status = 204, description = "As 200, with Prefer: return=minimal."),
     ),
@@ -72,13 +83,25 @@ pub(super) async fn post_samples(
     let submission = submission.and_then(|body| to_channel(&ingest, &path, &params, &head.headers, body));
     let submission = submission.map_err(|error| telemetry::refused(1, error))?;
     let wants_ids = submission.terms.wants_ids;
-    let Accepted { ids, is_pending } = ingest.submit(submission).await?;
-    if !wants_ids {
-        return Ok((status_of(is_pending), [("preference-applied", HeaderValue::from_static(MINIMAL))]).into_response());
+    let Accepted { ids, is_pending, repeated_samples, notes } = ingest.submit(submission).await?;
+    let mut response = if wants_ids {
+        let status = if is_pending { StatusCode::ACCEPTED } else { StatusCode::OK };
+        (status, [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))], Body::from(ids))
+            .into_response()
+    } else {
+        (status_of(is_pending), [("preference-applied", HeaderValue::from_static(MINIMAL))]).into_response()
+    };
+    if repeated_samples > 0 {
+        response.headers_mut().insert("hvdf-repeated-samples", repeated_samples.into());
     }
-    let mut response = Response::new(Body::from(ids));
-    *response.status_mut() = if is_pending { StatusCode::ACCEPTED } else { StatusCode::OK };
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    let mut room_bytes = MAX_NOTES_BYTES;
+    for note in &notes {
+        let text = utf8_percent_encode(note, CONTROLS).to_string();
+        room_bytes = room_bytes.saturating_sub(text.len());
+        if let Some(value) = HeaderValue::try_from(text).ok().filter(|_| room_bytes > 0) {
+            response.headers_mut().append("hvdf-note", value);
+        }
+    }
     Ok(response)
 }
 
@@ -94,6 +117,10 @@ fn to_channel(
     let content_type = header_text(headers, header::CONTENT_TYPE.as_str())?.filter(|_| !payload.is_empty());
     let options = content_type.map_or(Ok(ReadOptions::default()), ReadOptions::from_content_type);
     let mut options = bounded(ingest, options.map_err(bad_option)?);
+    // The parameter `sample` is JSON, whatever the channel's `input` says of bodies.
+    if payload.is_empty() || payload.is_form_with("sample") {
+        options.set_format(Format::Json);
+    }
     for (name, value) in params.iter().filter(|(name, _)| ReadOptions::NAMES.contains(name)) {
         options.set(name, value).map_err(bad_option)?;
     }

@@ -1,4 +1,4 @@
-//! Finds which samples of a stored request became dead letters.
+//! Finds which samples of a stored request became dead letters, and how many an earlier copy of it had brought.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -9,9 +9,16 @@ use hvdf_runtime::{ApiError, ErrorKind};
 use super::partial::RefusedLines;
 use super::records::{Contents, Published};
 use crate::publish::Placed;
+use crate::wait::Stored;
 
 /// With the closing line, as many as an error lists.
 const MAX_LETTERS: usize = 99;
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub(super) dead: DeadSamples,
+    pub(super) repeated_samples: usize,
+}
 
 /// The first samples of a request that became dead letters.
 #[derive(Default)]
@@ -40,18 +47,26 @@ impl DeadSamples {
     }
 }
 
-pub(super) async fn find(mongo: &MongoDb, published: &Published) -> Result<DeadSamples, Outage> {
+pub(super) async fn find(mongo: &MongoDb, published: &Published, stored: Stored) -> Result<Outcome, Outage> {
     let records: Vec<_> = published.placed.iter().zip(&published.contents).collect();
-    let mut found = DeadSamples::default();
+    let mut found = Outcome::default();
     for records in records.chunk_by(|(a, _), (b, _)| a.topic.channel.key == b.topic.channel.key) {
         let key = &records[0].0.topic.channel.key;
         let stored_at = stored_offsets(mongo, key, records).await?;
+        for ((_, offset), (record, contents)) in stored_at.iter().zip(records) {
+            if *offset != record.offset {
+                found.repeated_samples += contents.samples.len();
+            }
+        }
+        if stored == Stored::NoDeadLetters {
+            continue;
+        }
         let contents: HashMap<_, _> =
             stored_at.iter().zip(records).map(|(at, (_, contents))| (*at, *contents)).collect();
         for (position, reason) in mongo.reasons_at(key, &stored_at, MAX_LETTERS + 1).await? {
             let contents = contents.get(&(position.partition, position.offset));
             if let Some(index) = contents.and_then(|contents| contents.samples.get(position.index as usize)) {
-                found.reasons.insert(*index, format!("is the dead letter {position}: {reason}"));
+                found.dead.reasons.insert(*index, format!("is the dead letter {position}: {reason}"));
             }
         }
     }

@@ -7,6 +7,7 @@ mod columns;
 mod deadlines;
 mod identity;
 mod letters;
+mod parse;
 mod partial;
 mod records;
 
@@ -17,13 +18,13 @@ use std::time::Instant;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hvdf_common::channel::Channel;
 use hvdf_common::{ChannelKey, FeedName};
-use hvdf_formats::{Parsed, ReadOptions, Timestamp, read_samples};
+use hvdf_formats::{Parsed, ReadOptions};
 use hvdf_runtime::{ApiError, ErrorKind};
 
 use self::batch::Batch;
 pub(crate) use self::deadlines::Deadlines;
 pub(crate) use self::identity::UniqueCounter;
-use self::letters::DeadSamples;
+use self::letters::Outcome;
 use self::partial::{RefusedLines, Remaining, confine};
 use self::records::Published;
 use crate::memory::MemoryPermit;
@@ -67,12 +68,22 @@ pub(crate) enum Destination {
     ByMeasurement(FeedName),
 }
 
+/// A [`Destination`] whose one channel has been looked up, since that says how to read.
+enum Target {
+    Channel(Arc<Channel>),
+    ByMeasurement(FeedName),
+}
+
 #[derive(Default)]
 pub(crate) struct Accepted {
     /// A JSON array, where it was asked for.
     pub(crate) ids: Vec<u8>,
     /// The wait ended before the samples were stored.
     pub(crate) is_pending: bool,
+    /// Of a keyed request that waited: the samples that an earlier copy of it had brought.
+    pub(crate) repeated_samples: usize,
+    /// What the reader has to say of the input.
+    pub(crate) notes: Vec<String>,
 }
 
 /// A request that Kafka has acknowledged, and what its answer needs.
@@ -81,6 +92,7 @@ struct Acknowledged {
     /// The records to wait for, if the request waits.
     awaited: Option<Published>,
     refused: Option<RefusedLines>,
+    notes: Vec<String>,
 }
 
 impl Ingest {
@@ -88,16 +100,21 @@ impl Ingest {
     pub(crate) async fn submit(self: &Arc<Self>, submission: Submission) -> Result<Accepted, ApiError> {
         let deadlines = submission.terms.deadlines;
         let (acknowledged, _permit) = deadlines.until_acknowledged(pin!(self.accept(submission))).await?;
-        let Acknowledged { ids, awaited, mut refused } = acknowledged;
+        let Acknowledged { ids, awaited, mut refused, notes } = acknowledged;
         let mut is_pending = false;
+        let mut repeated_samples = 0;
         if let Some(published) = awaited {
-            match (Box::pin(self.await_samples(published, deadlines)).await, &mut refused) {
+            let outcome = Box::pin(self.await_samples(published, deadlines)).await;
+            repeated_samples = outcome.as_ref().map_or(0, |outcome| outcome.repeated_samples);
+            match (outcome.map(|outcome| outcome.dead), &mut refused) {
                 (None, _) => is_pending = true,
                 (Some(dead), Some(refused)) => dead.add_to(refused),
                 (Some(dead), None) => dead.into_error().map_or(Ok(()), Err)?,
             }
         }
-        refused.and_then(RefusedLines::into_error).map_or(Ok(Accepted { ids, is_pending }), Err)
+        refused
+            .and_then(RefusedLines::into_error)
+            .map_or(Ok(Accepted { ids, is_pending, repeated_samples, notes }), Err)
     }
 
     /// Takes a request as far as Kafka's acknowledgement. The permit that is left covers its answer.
@@ -105,14 +122,24 @@ impl Ingest {
         let Submission { destination, payload, mut permit, mut options, idempotency_key, terms } = submission;
         options.require_ts = idempotency_key.is_some();
         options.number_lines = terms.accepts_partial;
-        let parsed = self.offload(payload.is_heavy(), move || parse(payload, &options)).await;
-        let parsed = parsed.map_err(|error| telemetry::refused(1, error))?;
+        let target = match destination {
+            Destination::Channel(key) => {
+                Target::Channel(self.channel(&key).await.map_err(|error| telemetry::refused(1, error))?)
+            }
+            Destination::ByMeasurement(feed) => Target::ByMeasurement(feed),
+        };
+        let parsed = match &target {
+            Target::Channel(channel) => self.parse_for(channel, payload, options).await,
+            Target::ByMeasurement(_) => self.parse(payload, options).await,
+        };
+        let mut parsed = parsed.map_err(|error| telemetry::refused(1, error))?;
+        let notes = std::mem::take(&mut parsed.notes);
         let count = parsed.samples.len() + parsed.rejects.len();
         let refused = |error| telemetry::refused(count, error);
         // A small body can become large samples, which may yet wait their turn for a core.
         permit.resize(REQUEST_BYTES + parsed.bytes.len() + count * TRACKING_BYTES).map_err(refused)?;
 
-        let batch = self.prepare(&destination, parsed, idempotency_key, terms).await.map_err(refused)?;
+        let batch = self.prepare(target, parsed, idempotency_key, terms).await.map_err(refused)?;
         permit.resize(REQUEST_BYTES + batch.bytes.len() + batch.ids.len()).map_err(refused)?;
         let records_permit = permit.split_off(batch.bytes.len());
         let ingest = self.clone();
@@ -121,12 +148,12 @@ impl Ingest {
         if let Some(lines) = &acknowledged.refused {
             lines.count_in_metrics();
         }
-        Ok((acknowledged, permit))
+        Ok((Acknowledged { notes, ..acknowledged }, permit))
     }
 
     async fn prepare(
         self: &Arc<Self>,
-        destination: &Destination,
+        target: Target,
         mut parsed: Parsed,
         idempotency_key: Option<String>,
         terms: Terms,
@@ -134,9 +161,12 @@ impl Ingest {
         if !parsed.rejects.is_empty() && !terms.accepts_partial {
             return Err(refusal(parsed.rejects.drain(..).map(|reject| reject.fault), ErrorKind::InvalidSample));
         }
-        let channels = match destination {
-            Destination::Channel(key) => Remaining::all(vec![self.only_channel(key, &parsed).await?]),
-            Destination::ByMeasurement(feed) => Box::pin(self.measurement_channels(feed, &parsed, terms)).await?,
+        let channels = match target {
+            Target::Channel(channel) => {
+                check_one_measurement(&channel.key, &parsed)?;
+                Remaining::all(vec![channel])
+            }
+            Target::ByMeasurement(feed) => Box::pin(self.measurement_channels(&feed, &parsed, terms)).await?,
         };
         let is_heavy = parsed.samples.len() > HEAVY_SAMPLES
             || parsed.bytes.len() > HEAVY_COPY_BYTES
@@ -149,17 +179,6 @@ impl Ingest {
             Ok(batch)
         })
         .await
-    }
-
-    async fn only_channel(&self, key: &ChannelKey, parsed: &Parsed) -> Result<Arc<Channel>, ApiError> {
-        if let [first, second, ..] = &parsed.measurements[..] {
-            let feed = &key.feed;
-            let message = format!(
-                "the measurements {first:?} and {second:?} cannot share a channel; send them to /api/v2/write?bucket={feed}"
-            );
-            return Err(ApiError::new(ErrorKind::InvalidSample, message));
-        }
-        self.channel(key).await
     }
 
     async fn measurement_channels(
@@ -190,7 +209,7 @@ impl Ingest {
         let started = Instant::now();
         let ids = std::mem::take(&mut batch.ids);
         if batch.entries.is_empty() {
-            return Ok(Acknowledged { ids, awaited: None, refused: batch.refused });
+            return Ok(Acknowledged { ids, awaited: None, refused: batch.refused, notes: Vec::new() });
         }
         let topics = self.topics_of(&batch).await?;
         batch.leave_out_refused(&topics);
@@ -206,7 +225,7 @@ impl Ingest {
         let placed = self.publish(records, Arc::new(permit)).await?;
         self.telemetry.accepted(samples, bytes, started.elapsed());
         let awaited = (waits && samples > 0).then_some(Published { placed, contents });
-        Ok(Acknowledged { ids, awaited, refused })
+        Ok(Acknowledged { ids, awaited, refused, notes: Vec::new() })
     }
 
     /// The topics of the batch's channels.
@@ -224,20 +243,30 @@ impl Ingest {
         side_by_side(opening.collect()).await
     }
 
-    /// The samples that became dead letters, once all others are stored. `None` if the wait ends before that is known.
-    async fn await_samples(&self, mut published: Published, deadlines: Deadlines) -> Option<DeadSamples> {
+    /// What became of the samples, once each is stored or a dead letter. `None` if the wait ends before that is known.
+    async fn await_samples(&self, mut published: Published, deadlines: Deadlines) -> Option<Outcome> {
         let wait_time = deadlines.wait_time(self.context.settings().ingest.wait_timeout);
         let wait = async {
             let writing = records::writing(published.contents.iter().map(|contents| contents.samples.len()).sum());
-            if self.await_stored(&mut published.placed, writing).await? == Stored::NoDeadLetters {
-                return Some(DeadSamples::default());
+            let stored = self.await_stored(&mut published.placed, writing).await?;
+            if stored == Stored::NoDeadLetters && published.contents.iter().all(|contents| contents.part.is_none()) {
+                return Some(Outcome::default());
             }
             let mongo = self.context.mongo().clone();
             // A failure here is no error: Kafka has the samples, so a 503 would ask for a second copy.
-            tokio::spawn(async move { letters::find(&mongo, &published).await }).await.ok()?.ok()
+            tokio::spawn(async move { letters::find(&mongo, &published, stored).await }).await.ok()?.ok()
         };
         tokio::time::timeout(wait_time, wait).await.ok()?
     }
+}
+
+fn check_one_measurement(key: &ChannelKey, parsed: &Parsed) -> Result<(), ApiError> {
+    let [first, second, ..] = &parsed.measurements[..] else { return Ok(()) };
+    let feed = &key.feed;
+    let message = format!(
+        "the measurements {first:?} and {second:?} cannot share a channel; send them to /api/v2/write?bucket={feed}"
+    );
+    Err(ApiError::new(ErrorKind::InvalidSample, message))
 }
 
 /// Runs one step for each channel of a request, several at a time.
@@ -245,9 +274,4 @@ async fn side_by_side<T>(
     steps: Vec<impl Future<Output = Result<Result<T, ApiError>, ApiError>>>,
 ) -> Result<Remaining<T>, ApiError> {
     Ok(Remaining::new(stream::iter(steps).buffered(CHANNELS_AT_ONCE).try_collect().await?))
-}
-
-fn parse(payload: Payload, options: &ReadOptions) -> Result<Parsed, ApiError> {
-    let parsed = payload.decompressed().and_then(|input| read_samples(&input, options, Timestamp::now()));
-    parsed.map_err(|fault| refusal([fault], ErrorKind::InvalidSample))
 }

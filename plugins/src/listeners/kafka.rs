@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use bson::{RawBsonRef, RawDocument, RawDocumentBuf};
 use hvdf_common::kafka::{QuietContext, admin_client, max_record_bytes, missing_topic_acl, producer_config};
 use hvdf_common::plugin::{Listener, Registry, Setup};
-use hvdf_common::{ChannelKey, Outage, field};
+use hvdf_common::{ChannelKey, Outage, TopicName, field};
 use parking_lot::Mutex;
 use rdkafka::ClientConfig;
 use rdkafka::admin::{AdminOptions, NewTopic, TopicReplication, TopicResult};
@@ -39,7 +39,9 @@ struct Config {
 
 fn build(Config { topic }: Config, setup: &Setup<'_>, producer: SharedProducer) -> Result<Arc<dyn Listener>, String> {
     let settings = setup.settings();
-    check_topic(&topic, &settings.kafka.topic_prefix).unwrap_or_else(|fault| setup.at("topic").refuse(fault));
+    if let Err(error) = TopicName::outside(&settings.kafka.topic_prefix, &topic) {
+        setup.at("topic").refuse(error.to_string());
+    }
     Ok(Arc::new(Publish {
         topic,
         partitions: i32::try_from(settings.kafka.partitions).unwrap_or(i32::MAX),
@@ -50,20 +52,6 @@ fn build(Config { topic }: Config, setup: &Setup<'_>, producer: SharedProducer) 
         may_not_create: AtomicBool::new(false),
         producer,
     }))
-}
-
-fn check_topic(topic: &str, prefix: &str) -> Result<(), String> {
-    let legal = topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    if !legal || !(1..=249).contains(&topic.len()) || [".", ".."].contains(&topic) {
-        return Err("a topic's name has 1 to 249 of the characters A-Z, a-z, 0-9, `.`, `_` and `-`".into());
-    }
-    if topic.starts_with("__") {
-        return Err("a name that starts with `__` is Kafka's own".into());
-    }
-    if topic.starts_with(&format!("{prefix}.")) {
-        return Err(format!("must lie outside the prefix `{prefix}.`; the `channel` listener writes to a channel"));
-    }
-    Ok(())
 }
 
 type SharedProducer = Arc<Mutex<Option<FutureProducer<QuietContext>>>>;
@@ -88,6 +76,10 @@ impl Listener for Publish {
         let published = self.publish(channel, samples).await;
         self.has_delivered.store(published.is_ok(), Ordering::Relaxed);
         published.map_err(|outage| Outage::new(format!("topic {}: {outage}", self.topic)))
+    }
+
+    fn publishes_to(&self) -> Option<&str> {
+        Some(&self.topic)
     }
 }
 
@@ -187,21 +179,6 @@ fn key_of(sample: &RawDocument) -> Option<Vec<u8>> {
         other => {
             let mut json = Vec::new();
             hvdf_formats::json::write_value(other, &mut json).ok().map(|()| json)
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_topic_lies_outside_the_prefix() {
-        for topic in ["out", "hvdf-out", "hvdf", "other.feed.channel"] {
-            assert_eq!(check_topic(topic, "hvdf"), Ok(()));
-        }
-        for topic in ["hvdf.feed.channel", "hvdf.x", "", "..", "a b", "__consumer_offsets"] {
-            assert!(check_topic(topic, "hvdf").is_err(), "{topic}");
         }
     }
 }

@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::{OriginalUri, State};
 use axum::http::{HeaderMap, header};
-use bson::{RawBinaryRef, RawDocument};
+use bson::{Binary, RawBinaryRef, RawDocument};
 use futures_util::TryStreamExt;
 use hvdf_common::mongo::{DeadLetter, MongoDb};
 use hvdf_common::plugin::read::ReadError;
@@ -34,6 +34,13 @@ pub(crate) struct Letter {
     /// The sample before any interceptor; what a direct producer sent, as text; or else `{"$binary": …}`.
     #[schema(value_type = Value)]
     payload: Box<RawValue>,
+    /// The key of a direct producer's record, as text or else `{"$binary": …}`. Absent where the letter has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Value>)]
+    key: Option<Box<RawValue>>,
+    /// The input topic that its record is in. Absent for a channel's own topic.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    topic: Option<String>,
     partition: i32,
     offset: i64,
     /// The sample's place in its record, from 0.
@@ -92,22 +99,43 @@ async fn page(
             return Ok((letters, true));
         }
         let payload = payload(&letter)?;
-        bytes += payload.get().len() + letter.reason.len() + OVERHEAD_BYTES;
+        let key = letter.key.as_ref().map(text_or_binary).transpose()?;
+        bytes +=
+            payload.get().len() + key.as_ref().map_or(0, |key| key.get().len()) + letter.reason.len() + OVERHEAD_BYTES;
         let Position { partition, offset, index } = letter.position;
         let (id, at) = (letter.position.to_string(), letter.at.timestamp_millis());
-        let DeadLetter { reason, truncated, .. } = letter;
-        letters.push(Letter { id, reason, payload, partition: partition.number, offset, index, at, truncated });
+        let DeadLetter { reason, truncated, topic, .. } = letter;
+        letters.push(Letter {
+            id,
+            reason,
+            payload,
+            key,
+            topic,
+            partition: partition.number,
+            offset,
+            index,
+            at,
+            truncated,
+        });
     }
     Ok((letters, false))
 }
 
 fn payload(letter: &DeadLetter) -> Result<Box<RawValue>, ReadError> {
-    let (bytes, mut out) = (&letter.payload.bytes[..], Vec::new());
+    let mut out = Vec::new();
     let is_sample = letter.encoding.format.as_deref() == Some(SAMPLES_FORMAT)
-        && RawDocument::from_bytes(bytes).is_ok_and(|sample| json::write_sample(sample, &mut out).is_ok());
-    if !is_sample {
-        let binary = RawBinaryRef { subtype: letter.payload.subtype, bytes };
-        json::write_value(str::from_utf8(bytes).map_or(binary.into(), Into::into), &mut out)?;
-    }
-    RawValue::from_string(String::from_utf8_lossy(&out).into_owned()).map_err(ReadError::unexpected)
+        && RawDocument::from_bytes(&letter.payload.bytes)
+            .is_ok_and(|sample| json::write_sample(sample, &mut out).is_ok());
+    if is_sample { raw_json(&out) } else { text_or_binary(&letter.payload) }
+}
+
+fn text_or_binary(Binary { subtype, bytes }: &Binary) -> Result<Box<RawValue>, ReadError> {
+    let binary = RawBinaryRef { subtype: *subtype, bytes };
+    let mut out = Vec::new();
+    json::write_value(str::from_utf8(bytes).map_or(binary.into(), Into::into), &mut out)?;
+    raw_json(&out)
+}
+
+fn raw_json(json: &[u8]) -> Result<Box<RawValue>, ReadError> {
+    RawValue::from_string(String::from_utf8_lossy(json).into_owned()).map_err(ReadError::unexpected)
 }

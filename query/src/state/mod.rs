@@ -3,10 +3,13 @@
 mod slices;
 mod status;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
+use bson::DateTime;
 use hvdf_common::channel::Channel;
-use hvdf_common::mongo::{CatalogEntry, TaskRun};
+use hvdf_common::mongo::{CatalogEntry, Note, Notes, TaskRun};
 use hvdf_common::{ChannelKey, Outage, Period, SliceId};
 use hvdf_runtime::ApiError;
 use serde::Serialize;
@@ -20,6 +23,9 @@ use crate::admission::ReadPermit;
 use crate::reader::Reader;
 use crate::request::Criteria;
 use crate::select::Selection;
+
+/// How long a note stays among the warnings after the last sample that gave it.
+const NOTE_SHOWN: Duration = Duration::from_hours(24);
 
 /// A channel's state. Times are milliseconds since 1970.
 #[derive(Serialize, ToSchema)]
@@ -35,6 +41,8 @@ pub(crate) struct ChannelState {
     config: Value,
     /// The time that one rollup covers. Null where the channel keeps raw samples.
     rollup_period_ms: Option<i64>,
+    /// The samples that had none of the rollup's fields, and so left no trace. Null where the channel keeps raw samples.
+    samples_without_fields: Option<i64>,
     #[serde(flatten)]
     stored: Stored,
     /// The live writers of its pool.
@@ -43,7 +51,8 @@ pub(crate) struct ChannelState {
     listener_calls: ListenerCalls,
     /// The latest records that Kafka removed before they were stored.
     losses: Vec<Loss>,
-    /// Unknown keys of a stored configuration, collections that its slicing never makes, and what its writers report.
+    /// Unknown keys of a stored configuration, collections that its slicing never makes, what was noticed in its samples, and
+    /// what its writers report.
     warnings: Vec<String>,
 }
 
@@ -75,6 +84,9 @@ struct ListenerCalls {
 /// The offsets `from` up to `to` of a partition.
 #[derive(Serialize, ToSchema)]
 struct Loss {
+    /// The input topic. Absent for the channel's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    topic: Option<String>,
     partition: i32,
     from: i64,
     to: i64,
@@ -135,9 +147,10 @@ impl ChannelState {
         let gather = async move {
             let mongo = own_reader.mongo();
             let facts = Facts::gather(own_reader, mongo.catalog_entry(&own_key).await?).await?;
-            Ok::<_, Outage>((facts, mongo.writer_reports(Some(&own_key)).await?, mongo.slices(&own_key).await?))
+            let notes = mongo.notes(&own_key).await?;
+            Ok::<_, Outage>((facts, notes, mongo.writer_reports(Some(&own_key)).await?, mongo.slices(&own_key).await?))
         };
-        let (facts, reports, slices) = reader.metadata_deadline().run(gather).await?;
+        let (facts, notes, reports, slices) = reader.metadata_deadline().run(gather).await?;
         let reports = Reports::new(reports);
         let status = Status::new(&facts, &reports);
         let writers = reports.writers(&facts);
@@ -146,9 +159,11 @@ impl ChannelState {
         let samples =
             channel.clone().map(|channel| Selection::new(&permit.mongo, channel, slices.clone(), Criteria::default()));
         let mut warnings = channel.as_ref().map(|channel| own_warnings(channel, &slices)).unwrap_or_default();
+        warnings.extend(channel.iter().flat_map(|channel| noted_warnings(channel, &notes)));
         warnings.extend(reports.warnings(key));
         let stored_config = || serde_json::from_str(entry.config.as_deref()?).ok();
         let loss = |loss: &hvdf_common::mongo::Loss| Loss {
+            topic: loss.topic.clone(),
             partition: loss.partition,
             from: loss.from,
             to: loss.to,
@@ -160,6 +175,9 @@ impl ChannelState {
             topic: reader.context.topic_in_catalog(&entry).map(|topic| topic.to_string()),
             config: channel.as_ref().map(|channel| channel.config.clone()).or_else(stored_config).unwrap_or_default(),
             rollup_period_ms: samples.as_ref().and_then(|samples| samples.storage.summary_period()).map(Period::millis),
+            samples_without_fields: channel
+                .filter(|channel| channel.storage.summarizes())
+                .map(|_| notes.samples_without_fields()),
             warnings,
             stored: Stored::read(reader, key, samples.as_ref(), &slices).await?,
             losses: entry.losses.iter().map(loss).collect(),
@@ -169,6 +187,19 @@ impl ChannelState {
             listener_calls,
         })
     }
+}
+
+fn noted_warnings(channel: &Channel, notes: &Notes) -> Vec<String> {
+    let unused_time_field = notes.unused_time_field.iter().filter(|_| !channel.input.options.contains_key("ts_field"));
+    let is_recent = |note: &&Note| DateTime::now().saturating_duration_since(note.at) < NOTE_SHOWN;
+    let recent = unused_time_field.chain(&notes.direct_record).filter(is_recent);
+    let mut warnings: Vec<_> = recent.map(|note| note.text.clone()).collect();
+    if let (Some(rollup), count @ 1..) = (channel.storage.rollup(), notes.samples_without_fields()) {
+        let paths: BTreeSet<_> = rollup.fields.iter().map(|field| field.path.as_str()).collect();
+        let paths = Vec::from_iter(paths).join(", ");
+        warnings.push(format!("samples that had none of the rollup's fields ({paths}), and so left no trace: {count}"));
+    }
+    warnings
 }
 
 fn own_warnings(channel: &Channel, slices: &[SliceId]) -> Vec<String> {

@@ -1,6 +1,6 @@
 //! The short of a channel's state: whether its samples are being stored, how far behind, and what is wrong.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use hvdf_common::mongo::{ChannelReport, WriterReport};
 use hvdf_common::{ChannelKey, PoolName};
@@ -33,8 +33,11 @@ pub(crate) struct Status {
 #[schema(as = WriterState)]
 pub(super) struct Writer {
     id: String,
-    /// Those of the channel's partitions that it has.
+    /// Those that it has of the partitions of the channel's own topic.
     partitions: Vec<i32>,
+    /// The same for each input topic. Absent where it has none.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    input_partitions: BTreeMap<String, Vec<i32>>,
     lag: i64,
     /// Why they do not move.
     problem: Option<String>,
@@ -67,13 +70,16 @@ impl Reports {
     /// The last word on each partition. A report that a newer one overlaps is from before a rebalance.
     fn current(&self, key: &ChannelKey, pool: &str) -> Vec<(&WriterReport, &ChannelReport)> {
         let mut covered = HashSet::new();
-        let of_pool = self.on(key).filter(|(writer, entry)| writer.pool == pool && !entry.partitions.is_empty());
-        let is_current = |(_, entry): &(_, &ChannelReport)| {
-            let is_new = entry.partitions.iter().all(|partition| !covered.contains(partition));
-            covered.extend(entry.partitions.iter().copied().filter(|_| is_new));
-            is_new
-        };
-        of_pool.filter(is_current).collect()
+        let of_pool =
+            self.on(key).filter(|(writer, entry)| writer.pool == pool && entry.all_partitions().next().is_some());
+        let mut current = Vec::new();
+        for (writer, entry) in of_pool {
+            if entry.all_partitions().all(|partition| !covered.contains(&partition)) {
+                covered.extend(entry.all_partitions());
+                current.push((writer, entry));
+            }
+        }
+        current
     }
 
     /// What the live writers warn of, each warning once.
@@ -91,9 +97,14 @@ impl Reports {
         let pool = pool_of(facts);
         let describe = |writer: &WriterReport| {
             let entry = self.on(&facts.entry().key).find(|(other, _)| other.id == writer.id).map(|(_, entry)| entry);
+            let mut input_partitions = BTreeMap::<_, Vec<_>>::new();
+            for (topic, number) in entry.iter().flat_map(|entry| &entry.input_partitions) {
+                input_partitions.entry(topic.clone()).or_default().push(*number);
+            }
             Writer {
                 id: writer.id.clone(),
                 partitions: entry.map(|entry| entry.partitions.clone()).unwrap_or_default(),
+                input_partitions,
                 lag: entry.map_or(0, |entry| entry.lag),
                 problem: entry.and_then(|entry| entry.problem.clone()).or_else(|| writer.problem.clone()),
                 reported_at: writer.at.timestamp_millis(),
@@ -109,7 +120,10 @@ impl Reports {
 impl Status {
     pub(crate) fn new(facts: &Facts, reports: &Reports) -> Self {
         let (pool, writers) = (pool_of(facts), reports.writers(facts));
-        let current = reports.current(&facts.entry().key, &pool);
+        let mut current = reports.current(&facts.entry().key, &pool);
+        // The last report of a writer that is gone stays for a day, also once the channel has given up its topic.
+        let is_read = |topic: &str| facts.entry().input_topics.iter().any(|input| input.name == topic);
+        current.retain(|(_, entry)| entry.all_partitions().any(|(topic, _)| topic.is_none_or(is_read)));
         let lag = current.iter().map(|(_, entry)| entry.lag).reduce(i64::saturating_add);
         let waited_ms = |(writer, entry): &(&WriterReport, &ChannelReport)| {
             Some(writer.at.timestamp_millis().saturating_sub(entry.oldest?.timestamp_millis()).max(0))

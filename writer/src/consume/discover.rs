@@ -1,10 +1,11 @@
 //! Keeps the group subscribed to exactly the topics of its pool's channels, so that the group balances only those.
-//! A channel is read from one topic only, also where one exists under each of its names.
+//! Of its own topics a channel reads one only, also where one exists under each of its names.
 
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use hvdf_common::kafka::Inspector;
+use hvdf_common::{ChannelKey, TopicName};
 
 use super::group::Group;
 use crate::pool::Pool;
@@ -42,6 +43,7 @@ fn subscribe<'a>(
 ) {
     let mut ours = HashMap::new();
     let mut unusable = HashSet::new();
+    let mut outside = HashSet::new();
     for topic in topics {
         match pool.context.key_of_topic(topic) {
             Some(Ok(key)) => {
@@ -59,10 +61,29 @@ fn subscribe<'a>(
                 }
                 unusable.insert(topic.clone());
             }
-            None => {}
+            None => _ = outside.insert(topic.as_str()),
         }
     }
     *passed_over = unusable;
     *pool.channels_with_topic.lock() = ours.keys().cloned().collect();
-    group.subscribe(ours.into_values().collect());
+    let inputs = input_topics(pool, &outside);
+    let topics = ours.into_values().chain(inputs.keys().map(TopicName::to_string)).collect();
+    pool.input_topics.send_if_modified(|known| {
+        let has_changed = *known != inputs;
+        *known = inputs;
+        has_changed
+    });
+    group.subscribe(topics);
+}
+
+/// Those of the existing topics that a channel of the pool reads.
+fn input_topics(pool: &Pool, existing: &HashSet<&str>) -> HashMap<TopicName, ChannelKey> {
+    let mut inputs = HashMap::new();
+    for entry in pool.context.catalog().all() {
+        if !entry.input_topics.is_empty() && !entry.deleting && pool.serves(&entry) {
+            let present = entry.input_topics.iter().filter(|topic| existing.contains(topic.name.as_str()));
+            inputs.extend(present.map(|topic| (TopicName::assigned(&topic.name), entry.key.clone())));
+        }
+    }
+    inputs
 }

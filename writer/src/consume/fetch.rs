@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use hvdf_common::kafka::{Fetched, FetchedRecord, Fetcher, TopicPartition, Waker, consumer_config};
-use hvdf_common::{Outage, PoolName};
+use hvdf_common::{Outage, PoolName, TopicName};
 use hvdf_runtime::settings::Settings;
 use rdkafka::error::RDKafkaErrorCode;
 use rdkafka::{Offset, TopicPartitionList};
@@ -75,6 +75,7 @@ impl FetchThread {
             paused: VecDeque::new(),
             memory: memory.clone(),
             wait_credit: WAIT_CREDIT,
+            topic_prefix: settings.kafka.topic_prefix.clone(),
         };
         std::thread::Builder::new().name("hvdf-fetch".into()).spawn(move || match Fetcher::new(&config) {
             Ok(fetcher) => {
@@ -119,12 +120,15 @@ struct Inboxes {
     paused: VecDeque<(TopicPartition, Instant)>,
     memory: Arc<InboxMemory>,
     wait_credit: Duration,
+    topic_prefix: String,
 }
 
 struct OpenInbox {
     partition: TopicPartition,
     inbox: Arc<Inbox>,
     is_fetching: bool,
+    /// Its topic is an input topic.
+    is_input: bool,
 }
 
 fn keep_fetching(mut fetcher: Fetcher, mut inboxes: Inboxes, commands: &Receiver<Command>) {
@@ -181,7 +185,8 @@ impl Inboxes {
     fn open(&mut self, partition: TopicPartition, inbox: Arc<Inbox>) -> Option<OpenInbox> {
         let (topic, number) = &partition;
         let of_topic = self.by_topic.entry(topic.as_str().into()).or_default();
-        of_topic.insert(*number, OpenInbox { partition, inbox, is_fetching: false })
+        let is_input = TopicName::channel_of(&self.topic_prefix, topic.as_str()).is_none();
+        of_topic.insert(*number, OpenInbox { partition, inbox, is_fetching: false, is_input })
     }
 
     /// `None` where the partition has a later inbox by now.
@@ -277,7 +282,7 @@ impl Inboxes {
         }
         let earned = Duration::from_nanos((value.len() as u64 * WAIT_CREDIT.as_nanos() as u64) >> 20);
         self.wait_credit = (self.wait_credit + earned).min(WAIT_CREDIT);
-        open.inbox.push(Record::copy_of(fetched, value));
+        open.inbox.push(Record::copy_of(fetched, value, open.is_input));
         None
     }
 }

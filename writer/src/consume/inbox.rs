@@ -321,7 +321,7 @@ mod tests {
 
     fn record(offset: i64) -> Record {
         let value = vec![0; 1000].into();
-        Record { offset, timestamp_ms: offset, value, headers: None, samples: Some(10), sample_bytes: 0 }
+        Record { offset, timestamp_ms: offset, value, key: None, headers: None, samples: Some(10), sample_bytes: 0 }
     }
 
     #[test]

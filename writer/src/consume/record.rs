@@ -12,6 +12,7 @@ pub(crate) struct Record {
     pub(crate) offset: i64,
     pub(crate) timestamp_ms: i64,
     pub(crate) value: Bytes,
+    pub(crate) key: Option<Box<[u8]>>,
     pub(crate) headers: Option<Box<Headers>>,
     /// How many samples it holds. A direct producer's record counts as one until somebody has read it.
     pub(crate) samples: Option<u32>,
@@ -20,12 +21,18 @@ pub(crate) struct Record {
 }
 
 impl Record {
-    pub(super) fn copy_of(fetched: &FetchedRecord<'_>, value: &[u8]) -> Self {
+    pub(super) fn copy_of(fetched: &FetchedRecord<'_>, value: &[u8], is_input: bool) -> Self {
+        let mut headers = fetched.headers().map(Box::new);
+        // Ingest never writes to an input topic, so no record there may pass for one of its deletes or replays.
+        if is_input {
+            headers.iter_mut().for_each(|headers| headers.keep_only_content());
+        }
         let mut record = Self {
             offset: fetched.offset(),
             timestamp_ms: fetched.timestamp_ms(),
             value: Bytes::copy_from_slice(value),
-            headers: fetched.headers().map(Box::new),
+            key: headers.as_mut().and_then(|headers| headers.key.take()).or_else(|| fetched.key().map(Box::from)),
+            headers,
             samples: None,
             sample_bytes: 0,
         };
@@ -46,7 +53,8 @@ impl Record {
     /// What it takes of memory. Columns count with what they take in a round, which is about half their size as BSON.
     pub(crate) fn bytes(&self) -> usize {
         let value_bytes = self.value.len().max(self.sample_bytes as usize / 2);
-        value_bytes + size_of::<Self>() + self.headers.as_ref().map_or(0, |_| 2 * size_of::<Headers>())
+        let key_bytes = self.key.as_ref().map_or(0, |key| key.len());
+        value_bytes + key_bytes + size_of::<Self>() + self.headers.as_ref().map_or(0, |_| 2 * size_of::<Headers>())
     }
 
     pub(crate) fn samples(&self) -> usize {

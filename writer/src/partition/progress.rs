@@ -3,12 +3,13 @@
 use std::time::Instant;
 
 use hvdf_common::kafka::TopicPartition;
-use hvdf_common::mongo::{Loss, MongoDb, ProgressMove};
-use hvdf_common::{ChannelKey, Outage, PartitionId, TopicName, failpoint};
+use hvdf_common::mongo::{CatalogEntry, Loss, MongoDb, ProgressMove, ReadRules, RuleHistory};
+use hvdf_common::{ChannelKey, Outage, PartitionId, TopicId, TopicName, failpoint};
 use parking_lot::Mutex;
 
 use crate::consume::{Consumer, Group};
 use crate::metrics;
+use crate::pool::Pool;
 
 /// When this writer last found that Kafka had removed records before they were stored, and which.
 pub(crate) type LastLoss = Mutex<Option<(Instant, String)>>;
@@ -16,6 +17,9 @@ pub(crate) type LastLoss = Mutex<Option<(Instant, String)>>;
 pub(crate) struct Progress {
     key: ChannelKey,
     pub(crate) topic: TopicName,
+    /// As Kafka has it. That in the positions of an input topic is derived from it.
+    pub(crate) topic_id: TopicId,
+    pub(crate) is_input: bool,
     pub(crate) partition: PartitionId,
     /// How many partitions the topic has.
     pub(crate) partition_count: i32,
@@ -23,11 +27,16 @@ pub(crate) struct Progress {
     pub(crate) recorded: Option<i64>,
     /// The partition's end when it was started.
     pub(crate) end_at_start: i64,
+    /// Its first offset then.
+    pub(crate) first_at_start: i64,
+    /// As MongoDB has it.
+    pub(crate) history: RuleHistory,
 }
 
 impl Progress {
     /// Reads the recorded progress, and moves it where an operator's reset or Kafka's retention says so.
     pub(crate) async fn load(
+        pool: &Pool,
         consumer: &Consumer,
         mongo: &MongoDb,
         key: &ChannelKey,
@@ -38,16 +47,39 @@ impl Progress {
         let lookups = &consumer.lookups;
         let info = lookups.topic.ask(&topic).await?.filter(|info| number < info.partitions);
         let info = info.ok_or_else(|| Outage::stale("the topic was deleted"))?;
-        let partition = PartitionId { topic: info.id, number };
+        let entry = mongo.catalog_entry(key).await?;
+        let is_input = pool.is_input(&topic);
+        let input = entry.input_topic(&topic).filter(|_| !entry.deleting);
+        if is_input && input.is_none() {
+            return Err(Outage::stale("the channel no longer reads the topic"));
+        }
+        let partition = PartitionId { topic: if is_input { entry.id_in_positions(info.id) } else { info.id }, number };
         // In this order, since both only rise: another writer's work in between must look neither like a loss nor like
         // progress past the end.
         let (start, committed) =
             tokio::try_join!(lookups.start.ask(topic_partition), lookups.committed.ask(topic_partition))?;
-        let recorded = mongo.progress(key, partition).await?;
+        let (recorded, history) = tokio::try_join!(mongo.progress(key, partition), mongo.rule_history(key, partition))?;
         let end_at_start = lookups.end.ask(topic_partition).await?;
-        let mut progress =
-            Self { key: key.clone(), topic, partition, partition_count: info.partitions, recorded, end_at_start };
+        let mut progress = Self {
+            key: key.clone(),
+            topic,
+            topic_id: info.id,
+            is_input,
+            partition,
+            partition_count: info.partitions,
+            recorded,
+            end_at_start,
+            first_at_start: start,
+            history,
+        };
 
+        match input {
+            Some(input) if recorded.is_none() => {
+                progress.jump(mongo, input.first_offset(info.id, number).unwrap_or(start)).await?
+            }
+            None if may_have_first_release_writers(pool, &entry) => progress.fix_first_release_rules(mongo).await?,
+            _ => {}
+        }
         if let Some(reset) = committed.filter(|committed| !committed.by_writer) {
             let to = reset.offset.clamp(start, end_at_start.max(start));
             tracing::info!(topic = %progress.topic, partition = number, "obeys a reset to offset {to}");
@@ -128,12 +160,26 @@ impl Progress {
         Ok(())
     }
 
+    /// Writers of the first release journaled no rules. They have read all before the progress, and until the first start
+    /// of a later one they may have stored any other record too, if they crashed or froze.
+    async fn fix_first_release_rules(&mut self, mongo: &MongoDb) -> Result<(), Outage> {
+        let until = if self.history.is_saved() { self.next() } else { self.end_at_start };
+        let extended = self.history.extended(ReadRules::FIRST_RELEASE, until);
+        if extended != self.history {
+            mongo.save_rule_history(&self.key, self.partition, &self.history, &extended).await?;
+            self.history = extended;
+        }
+        Ok(())
+    }
+
     fn commit(&self, group: &Group) {
         group.commit(&self.topic, self.partition.number, self.next());
     }
 
     async fn report_loss(&self, mongo: &MongoDb, start: i64, last_loss: &LastLoss) -> Result<(), Outage> {
-        let loss = Loss { partition: self.partition.number, from: self.next(), to: start, at: bson::DateTime::now() };
+        let topic = self.is_input.then(|| self.topic.to_string());
+        let loss =
+            Loss { topic, partition: self.partition.number, from: self.next(), to: start, at: bson::DateTime::now() };
         let entry = mongo.catalog_entry(&self.key).await?;
         if entry.revision.is_none() {
             mongo.pin(entry).await?;
@@ -151,4 +197,10 @@ impl Progress {
         *last_loss.lock() = Some((Instant::now(), message));
         Ok(())
     }
+}
+
+/// A channel gets reading options only once those writers are gone, and that PUT fixes the rules of their records.
+fn may_have_first_release_writers(pool: &Pool, entry: &CatalogEntry) -> bool {
+    let has_options = || pool.context.channel(entry).is_ok_and(|channel| !channel.input.options.is_empty());
+    entry.revision.is_some() && !entry.finds_time && !has_options()
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use bson::DateTime;
 use hvdf_common::kafka::TopicPartition;
 use hvdf_common::mongo::ChannelReport;
-use hvdf_common::{ChannelKey, Outage, PartitionId};
+use hvdf_common::{ChannelKey, Outage, PartitionId, TopicId};
 use parking_lot::Mutex;
 
 use super::progress::Progress;
@@ -18,12 +18,15 @@ const STALE_STARTS_TO_REPORT: u32 = 8;
 pub(crate) struct PartitionStatus {
     pub(crate) key: ChannelKey,
     pub(crate) topic_partition: TopicPartition,
+    /// Its topic is an input topic, and not the channel's own.
+    pub(crate) is_input: bool,
     known: Mutex<Known>,
 }
 
 #[derive(Default)]
 struct Known {
     id: Option<PartitionId>,
+    topic_id: Option<TopicId>,
     recorded: Option<i64>,
     end: i64,
     inbox: Weak<Inbox>,
@@ -35,13 +38,18 @@ struct Known {
 }
 
 impl PartitionStatus {
-    pub(crate) fn new(key: ChannelKey, topic_partition: TopicPartition) -> Self {
-        Self { key, topic_partition, known: Mutex::default() }
+    pub(crate) fn new(key: ChannelKey, topic_partition: TopicPartition, is_input: bool) -> Self {
+        Self { key, topic_partition, is_input, known: Mutex::default() }
     }
 
     /// `None` until the partition has started once.
     pub(crate) fn id(&self) -> Option<PartitionId> {
         self.known.lock().id
+    }
+
+    /// The id that Kafka had for the topic when the partition last started.
+    pub(crate) fn topic_id(&self) -> Option<TopicId> {
+        self.known.lock().topic_id
     }
 
     /// The next offset, as this writer last saw it in MongoDB.
@@ -52,6 +60,7 @@ impl PartitionStatus {
     pub(crate) fn started(&self, progress: &Progress) {
         let mut known = self.known.lock();
         known.id = Some(progress.partition);
+        known.topic_id = Some(progress.topic_id);
         known.recorded = progress.recorded;
         known.end = progress.end_at_start;
     }
@@ -113,13 +122,17 @@ impl PartitionStatus {
     }
 
     pub(crate) fn add_to(&self, report: &mut ChannelReport) {
-        let (_, number) = self.topic_partition;
+        let (topic, number) = &self.topic_partition;
         let known = self.known.lock();
         let inbox = known.inbox.upgrade();
         let end = known.end.max(inbox.as_ref().map_or(0, |inbox| inbox.next_offset()));
         let lag = (end - known.recorded.unwrap_or(0)).max(0);
         let oldest = known.oldest_ms.or_else(|| inbox?.oldest_ms()).filter(|_| lag > 0).map(DateTime::from_millis);
-        report.partitions.push(number);
+        if self.is_input {
+            report.input_partitions.push((topic.to_string(), *number));
+        } else {
+            report.partitions.push(*number);
+        }
         report.lag += lag;
         report.oldest = report.oldest.into_iter().chain(oldest).min();
         if report.problem.is_none() {

@@ -22,12 +22,19 @@ pub(super) async fn check(
 
     // After the entry: a channel whose entry is gone has lost its topic before, and must not be saved anew.
     let topic = writer.consumer.lookups.topic.ask(&progress[0].topic).await?;
-    if topic.is_none_or(|topic| progress.iter().any(|progress| progress.partition.topic != topic.id)) {
+    if topic.is_none_or(|topic| progress.iter().any(|progress| progress.topic_id != topic.id)) {
         return Err(Outage::stale("the topic was deleted"));
+    }
+    let input_topic = progress[0].is_input.then(|| progress[0].topic.clone());
+    if let Some(name) = &input_topic
+        && (entry.input_topic(name).is_none()
+            || progress.iter().any(|progress| progress.partition.topic != entry.id_in_positions(progress.topic_id)))
+    {
+        return Err(Outage::stale("the channel no longer reads the topic"));
     }
     if !writer.pool.serves(&entry) {
         return Err(Outage::stale("the channel has moved to another pool"));
     }
     let is_catching_up = progress.iter().any(|progress| progress.is_catching_up());
-    Destination::new(writer.clone(), mongo, entry, is_catching_up)
+    Destination::new(writer.clone(), mongo, entry, is_catching_up, input_topic)
 }

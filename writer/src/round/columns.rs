@@ -19,6 +19,7 @@ use super::batch::Batch;
 use super::claim::repeated_offsets;
 use super::destination::Destination;
 use super::store::SLICES_AT_ONCE;
+use super::without_fields::WithoutFields;
 use crate::consume::Record;
 use crate::metrics;
 use crate::panic::catch_panic_async;
@@ -87,13 +88,16 @@ async fn may_have_dead_letters(destination: &Destination, batch: &Batch) -> Resu
 
 async fn store_by_slice(destination: &Destination, batch: ColumnBatch) -> Result<bool, Outage> {
     let Ok(by_slice) = catch_panic(|| group_by_slice(&destination.channel, batch)) else { return Ok(false) };
+    let without_fields = WithoutFields::default();
     for chunk in by_slice.chunks(SLICES_AT_ONCE) {
         // Each runs to its end, also after another has failed.
-        let outcomes = join_all(chunk.iter().map(|(id, batch)| store_in_slice(destination, *id, batch))).await;
+        let outcomes =
+            join_all(chunk.iter().map(|(id, batch)| store_in_slice(destination, *id, batch, &without_fields))).await;
         if outcomes.into_iter().collect::<Result<Vec<bool>, _>>()?.contains(&false) {
             return Ok(false);
         }
     }
+    without_fields.count(destination).await?;
     Ok(true)
 }
 
@@ -113,9 +117,14 @@ fn group_by_slice(channel: &Channel, batch: ColumnBatch) -> Vec<(SliceId, Column
     indexes.into_iter().map(|(id, indexes)| (id, batch.select(&indexes))).collect()
 }
 
-async fn store_in_slice(destination: &Destination, id: SliceId, batch: &ColumnBatch) -> Result<bool, Outage> {
+async fn store_in_slice(
+    destination: &Destination,
+    id: SliceId,
+    batch: &ColumnBatch,
+    without_fields: &WithoutFields,
+) -> Result<bool, Outage> {
     let slice = destination.slice_to_write(id).await?;
-    let refusals = NoRefusals::default();
+    let refusals = NoRefusals { were_made: AtomicBool::new(false), without_fields };
     match catch_panic_async(destination.channel.storage.store_columns(&slice, batch, &refusals)).await {
         Ok(outcome) if !refusals.were_made.load(Ordering::Relaxed) => outcome.map(|()| true),
         _ => Ok(false),
@@ -123,18 +132,22 @@ async fn store_in_slice(destination: &Destination, id: SliceId, batch: &ColumnBa
 }
 
 /// Stops a storage at its first refusal, as an outage would.
-#[derive(Default)]
-struct NoRefusals {
+struct NoRefusals<'a> {
     were_made: AtomicBool,
+    without_fields: &'a WithoutFields,
 }
 
 #[async_trait]
-impl Refusals for NoRefusals {
+impl Refusals for NoRefusals<'_> {
     async fn refuse(&self, refusals: Vec<Refusal>) -> Result<(), Outage> {
         if refusals.is_empty() {
             return Ok(());
         }
         self.were_made.store(true, Ordering::Relaxed);
         Err(Outage::new("the batch is stored again, with its dead letters"))
+    }
+
+    fn note_without_fields(&self, positions: &[Position]) {
+        self.without_fields.add(positions);
     }
 }

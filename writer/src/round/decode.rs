@@ -1,19 +1,22 @@
 //! Step 3: from records to samples, deletes and what cannot be read. The same record always gives the same samples, ids
 //! and positions. Ingest's BSON is only cut apart, never copied or parsed.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use hvdf_columns::Table;
-use hvdf_common::mongo::DeadLetter;
+use hvdf_common::mongo::{DeadLetter, ReadRules, RuleHistory};
 use hvdf_common::plugin::ColumnBatch;
 use hvdf_common::record::{COLUMNS_FORMAT, DELETE_FORMAT, Delete, Encoding, SAMPLES_FORMAT};
-use hvdf_common::{Outage, PartitionId, Position, Sample, Timestamp, prefetch, read_limits};
-use hvdf_formats::{Fault, Parsed, ReadOptions, SampleReader, decompress, read_samples};
-use hvdf_runtime::settings::Settings;
+use hvdf_common::{ChannelKey, Outage, PartitionId, Position, Sample, TimeField, prefetch};
+use hvdf_formats::Parsed;
 
 use super::batch::Batch;
+use super::destination::Destination;
+use super::direct::{DirectReader, Read, Rules};
+use super::rules::RoundRules;
+use crate::avro::Found;
 use crate::consume::{Inbox, Record};
 use crate::writer::Writer;
 
@@ -22,18 +25,12 @@ const INLINE_PARSE_BYTES: usize = 32 << 10;
 /// The index of a dead letter that is a whole record. No sample has it.
 pub(super) const WHOLE_RECORD: u32 = 9_999_999;
 
-/// The limits under which a direct producer's record is read.
-struct Rules {
-    json: ReadOptions,
-    body_bytes: usize,
-}
-
-impl Rules {
-    fn of(settings: &Settings) -> Self {
-        let mut json = ReadOptions::default();
-        json.limits = read_limits(settings);
-        Self { json, body_bytes: settings.limits.body_bytes }
-    }
+/// What it takes to read a batch's direct records.
+#[derive(Default)]
+struct Plan {
+    /// In order, each with the offset at which it ends.
+    spans: Vec<(i64, Rules)>,
+    schemas: HashMap<u32, Found>,
 }
 
 #[derive(Debug, Default)]
@@ -46,33 +43,90 @@ pub(super) struct DecodedBatch {
     pub(super) samples: Vec<Sample>,
     pub(super) deletes: Vec<(Position, Delete)>,
     pub(super) unreadable: Vec<DeadLetter>,
+    /// The offsets of the direct records that hold more than one sample, in order.
+    with_several: Vec<i64>,
+    /// These two are the latest that any record gave, for the channel's state.
+    time_field: Option<TimeField>,
+    notes: Vec<String>,
     bytes: usize,
 }
 
-pub(super) async fn decode(settings: &Settings, batches: Vec<Batch>) -> Result<Vec<DecodedBatch>, Outage> {
-    let mut decoded = Vec::with_capacity(batches.len());
-    for batch in batches {
-        let rules = Rules::of(settings);
-        let is_heavy = batch.bytes > INLINE_PARSE_BYTES && batch.records.iter().any(|record| record.samples.is_none());
-        let work = move || read_records(batch.records, batch.partition, &rules, 2 * batch.max_bytes);
-        decoded.push(if is_heavy { tokio::task::spawn_blocking(work).await? } else { work() });
+/// Returns once the rules that the direct records were read by are journaled.
+pub(super) async fn decode(
+    destination: &Destination,
+    rules: &RoundRules,
+    batches: Vec<Batch>,
+) -> Result<Vec<DecodedBatch>, Outage> {
+    let partitions: Vec<_> = batches.iter().map(|batch| batch.partition).collect();
+    // First, so that an outage of the schema registry fixes no rules.
+    let mut plans = Vec::with_capacity(batches.len());
+    for batch in &batches {
+        plans.push(plan(destination, rules.history(batch.partition), &batch.records).await?);
+    }
+    let read = async {
+        let mut decoded = Vec::with_capacity(batches.len());
+        for (batch, plan) in batches.into_iter().zip(plans) {
+            let is_heavy =
+                batch.bytes > INLINE_PARSE_BYTES && batch.records.iter().any(|record| record.samples.is_none());
+            let work = move || read_records(batch.records, batch.partition, &plan, 2 * batch.max_bytes);
+            decoded.push(if is_heavy { tokio::task::spawn_blocking(work).await? } else { work() });
+        }
+        Ok::<_, Outage>(decoded)
+    };
+    // Side by side, so that the write adds little to the length of a round.
+    let (journaled, decoded) = tokio::join!(rules.journal(destination, &partitions), read);
+    journaled?;
+    let decoded = decoded?;
+    let channel = &destination.channel;
+    let noticed = destination.writer.pool.context.noticed();
+    for batch in &decoded {
+        if let Some(field) = batch.time_field.as_ref().filter(|_| !channel.finds_time) {
+            noticed.unused_time_field(&channel.key, field);
+        }
+        if !batch.notes.is_empty() {
+            noticed.in_direct_record(&channel.key, &batch.notes);
+        }
     }
     Ok(decoded)
 }
 
+/// `history` is `None` where no record is a direct one.
+async fn plan(destination: &Destination, history: Option<&RuleHistory>, records: &[Record]) -> Result<Plan, Outage> {
+    let mut plan = Plan::default();
+    let Some(history) = history else { return Ok(plan) };
+    let mut ids = BTreeSet::new();
+    let mut rest = records;
+    while let Some((read_rules, end)) = rest.first().and_then(|first| history.rules_at(first.offset)) {
+        let (run, later) = rest.split_at(rest.partition_point(|record| record.offset < end));
+        let rules = Rules::new(read_rules, &destination.channel.key, destination.writer.settings())?;
+        ids.extend(run.iter().flat_map(|record| rules.schema_ids(record)).flatten());
+        plan.spans.push((end, rules));
+        rest = later;
+    }
+    for id in ids {
+        plan.schemas.extend(destination.schema(id).await?.map(|found| (id, found)));
+    }
+    Ok(plan)
+}
+
 /// Counts the samples of the direct producers' records in an inbox, since one of them may hold a whole batch.
-pub(crate) async fn count_samples(writer: &Writer, inbox: &Inbox) -> Result<(), Outage> {
+pub(crate) async fn count_samples(writer: &Writer, key: &ChannelKey, inbox: &Inbox) -> Result<(), Outage> {
     let uncounted = inbox.uncounted();
     if uncounted.is_empty() {
         return Ok(());
     }
     let _memory = writer.memory.reserve_to_store(uncounted.iter().map(Record::bytes).sum()).await;
-    let rules = Rules::of(writer.settings());
-    let count = move |record: &Record| {
-        let parsed = parse(record, &rules, &mut SampleReader::new(&rules.json));
-        (record.offset, parsed.map_or(1, |parsed| parsed.samples.len() as u32))
+    let channel = writer.pool.writable_channel(&writer.pool.cached_entry(key))?;
+    let rules = Rules::new(&ReadRules::of(&channel), key, writer.settings())?;
+    let count = move || {
+        // A count only paces the rounds, so an Avro record may count as one.
+        let no_schemas = HashMap::new();
+        let mut reader = DirectReader::new(&rules, &no_schemas);
+        let count =
+            |record: &Record| (record.offset, reader.read(record).map_or(1, |read| read.parsed.samples.len() as u32));
+        uncounted.iter().map(count).collect()
     };
-    inbox.set_counts(tokio::task::spawn_blocking(move || uncounted.iter().map(count).collect()).await?);
+    inbox.set_counts(tokio::task::spawn_blocking(count).await?);
     Ok(())
 }
 
@@ -80,6 +134,13 @@ pub(crate) async fn count_samples(writer: &Writer, inbox: &Inbox) -> Result<(), 
 pub(super) fn record_at(batches: &[DecodedBatch], position: Position) -> Option<&Record> {
     let records = &batches.iter().find(|batch| batch.partition == position.partition)?.records;
     records.get(records.binary_search_by_key(&position.offset, |record| record.offset).ok()?)
+}
+
+/// The record that a sample came from, if that is a direct one and holds no other.
+pub(super) fn direct_record_of(batches: &[DecodedBatch], position: Position) -> Option<&Record> {
+    let batch = batches.iter().find(|batch| batch.partition == position.partition)?;
+    let is_alone = batch.with_several.binary_search(&position.offset).is_err();
+    record_at(batches, position).filter(|record| is_alone && record.format().is_none())
 }
 
 impl DecodedBatch {
@@ -98,14 +159,16 @@ impl DecodedBatch {
     }
 
     fn refuse(&mut self, record: &Record, position: Position, reason: &str, payload: &[u8], encoding: Encoding) {
-        self.bytes += payload.len() + reason.len() + size_of::<DeadLetter>();
-        self.unreadable.push(DeadLetter::new(position, reason, payload, encoding, record.arrival_ms()));
+        let key = record.key.as_deref();
+        self.bytes += payload.len() + key.map_or(0, <[u8]>::len) + reason.len() + size_of::<DeadLetter>();
+        self.unreadable.push(DeadLetter::new(position, reason, payload, encoding, record.arrival_ms()).with_key(key));
     }
 }
 
 /// Reads records until they end, or what was read of them takes `max_bytes`.
-fn read_records(records: Arc<Vec<Record>>, partition: PartitionId, rules: &Rules, max_bytes: usize) -> DecodedBatch {
-    let mut json = SampleReader::new(&rules.json);
+fn read_records(records: Arc<Vec<Record>>, partition: PartitionId, plan: &Plan, max_bytes: usize) -> DecodedBatch {
+    let mut readers: Vec<_> =
+        plan.spans.iter().map(|(end, rules)| (*end, DirectReader::new(rules, &plan.schemas))).collect();
     let mut decoded = DecodedBatch { partition, records: records.clone(), ..DecodedBatch::default() };
     decoded.samples.reserve(records.iter().map(Record::samples).sum());
     for record in records.iter() {
@@ -114,9 +177,11 @@ fn read_records(records: Arc<Vec<Record>>, partition: PartitionId, rules: &Rules
         }
         let position = Position { partition, offset: record.offset, index: 0 };
         let read = match record.format() {
-            None => parse(record, rules, &mut json)
-                .map(|parsed| add_direct(record, position, parsed, &mut decoded))
-                .map_err(|fault| fault.to_string()),
+            None => {
+                let span = readers.iter_mut().find(|(end, _)| record.offset < *end);
+                let (_, reader) = span.expect("the round's rules cover each direct record");
+                reader.read(record).map(|read| add_direct(record, position, read, &mut decoded))
+            }
             Some(SAMPLES_FORMAT) => split_samples(record, position, &mut decoded),
             Some(COLUMNS_FORMAT) => rebuild_samples(record, position, &mut decoded),
             Some(DELETE_FORMAT) => bson::deserialize_from_slice(&record.value)
@@ -164,31 +229,17 @@ fn rebuild_samples(record: &Record, first: Position, decoded: &mut DecodedBatch)
     Ok(())
 }
 
-/// `json` reads the records that need no other options than those of the rules.
-fn parse(record: &Record, rules: &Rules, json: &mut SampleReader) -> Result<Parsed, Fault> {
-    let encoding = record.headers.as_ref().map(|headers| &headers.encoding);
-    let named = encoding.and_then(|encoding| encoding.content_type.as_deref()).map(ReadOptions::from_content_type);
-    let named = named.transpose()?.map(|mut options| {
-        options.limits = rules.json.limits;
-        options
-    });
-    let compression = encoding.and_then(|encoding| encoding.content_encoding.as_deref());
-    let expanded = compression.map(|name| decompress(name, &record.value, rules.body_bytes)).transpose()?;
-    let input = expanded.as_deref().unwrap_or(&record.value);
-    match (named, Timestamp::new(record.arrival_ms())) {
-        (None, Ok(arrival)) => json.read(input, arrival),
-        (Some(options), Ok(arrival)) => read_samples(input, &options, arrival),
-        // A producer may set any timestamp. One that cannot be a `ts` fails only the samples that would need it.
-        (named, Err(_)) => {
-            let mut options = named.unwrap_or_else(|| rules.json.clone());
-            options.require_ts = true;
-            read_samples(input, &options, Timestamp::MIN)
-        }
+fn add_direct(record: &Record, first: Position, mut read: Read, decoded: &mut DecodedBatch) {
+    if let Some(field) = TimeField::take_from(&mut read.parsed) {
+        decoded.time_field = Some(field);
     }
-}
-
-fn add_direct(record: &Record, first: Position, parsed: Parsed, decoded: &mut DecodedBatch) {
-    let Parsed { mut bytes, samples, rejects, .. } = parsed;
+    let Parsed { mut bytes, samples, rejects, notes, .. } = read.parsed;
+    if !notes.is_empty() {
+        decoded.notes = notes;
+    }
+    if samples.len() + rejects.len() > 1 {
+        decoded.with_several.push(record.offset);
+    }
     for sample in &samples {
         Sample::stamp_id(&mut bytes[sample.range.clone()], Position { index: sample.index, ..first }.unique());
     }
@@ -198,24 +249,29 @@ fn add_direct(record: &Record, first: Position, parsed: Parsed, decoded: &mut De
         decoded.add(sample.expect("the parser lays samples out"));
     }
     for reject in rejects {
-        let mut alone = record.encoding();
-        alone.content_encoding = None;
         let position = Position { index: reject.index, ..first };
-        decoded.refuse(record, position, &reject.fault.to_string(), &reject.input, alone);
+        let reason = reject.fault.to_string();
+        match &read.reject_encoding {
+            Some(encoding) => decoded.refuse(record, position, &reason, &reject.input, encoding.clone()),
+            None => decoded.refuse(record, position, &reason, &record.value, record.encoding()),
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use hvdf_common::record::Headers;
+    use hvdf_runtime::settings::Settings;
 
     use super::*;
 
     fn decode(value: &[u8], format: Option<&str>) -> DecodedBatch {
         let headers = format.map(|format| Box::new(Headers::new(Encoding::own(format))));
         let value = value.to_vec().into();
-        let record = Record { offset: 7, timestamp_ms: 99, value, headers, samples: None, sample_bytes: 0 };
-        read_records(Arc::new(vec![record]), PartitionId::default(), &Rules::of(&Settings::default()), usize::MAX)
+        let record = Record { offset: 7, timestamp_ms: 99, value, key: None, headers, samples: None, sample_bytes: 0 };
+        let rules = Rules::new(&ReadRules::FIRST_RELEASE, &ChannelKey::parse("f/c").unwrap(), &Settings::default());
+        let plan = Plan { spans: vec![(8, rules.unwrap())], ..Plan::default() };
+        read_records(Arc::new(vec![record]), PartitionId::default(), &plan, usize::MAX)
     }
 
     #[test]

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use hvdf_common::channel::Channel;
 use hvdf_common::mongo::{CatalogEntry, MongoDb, Slice, SliceToWrite};
-use hvdf_common::{Outage, SliceId};
+use hvdf_common::{Outage, SliceId, TopicName};
 
+use crate::avro::Found;
 use crate::channel_state::ChannelState;
 use crate::stall::Stall;
 use crate::writer::Writer;
@@ -18,6 +19,10 @@ pub(super) struct Destination {
     pub(super) channel: Arc<Channel>,
     /// An earlier round, perhaps under another configuration, may have stored or refused these samples.
     pub(super) is_catching_up: bool,
+    /// The topic that the samples come from, unless that is a channel's own.
+    pub(super) input_topic: Option<TopicName>,
+    /// They come through another channel's listener.
+    pub(super) is_forwarded: bool,
     entry: CatalogEntry,
     state: Arc<ChannelState>,
 }
@@ -28,18 +33,32 @@ impl Destination {
         mongo: MongoDb,
         entry: CatalogEntry,
         is_catching_up: bool,
+        input_topic: Option<TopicName>,
     ) -> Result<Self, Outage> {
         let channel = writer.pool.writable_channel(&entry)?;
         let state = writer.channels.of(&channel.key);
-        Ok(Self { writer, mongo, channel, is_catching_up, entry, state })
+        Ok(Self { writer, mongo, channel, is_catching_up, input_topic, is_forwarded: false, entry, state })
+    }
+
+    /// The channel that a listener of this one passes its samples to.
+    pub(super) fn forwarded_to(&self, entry: CatalogEntry) -> Result<Self, Outage> {
+        let target =
+            Self::new(self.writer.clone(), self.mongo.clone(), entry, self.is_catching_up, self.input_topic.clone())?;
+        Ok(Self { is_forwarded: true, ..target })
     }
 
     /// Pins the configuration, which has to come before the first write under it.
     pub(super) async fn pinned(mut self) -> Result<Self, Stall> {
         if !self.entry.pinned {
             self.entry = self.mongo.pin(self.entry.clone()).await.map_err(|outage| self.stall(outage))?;
+            // The first save of an entry settles its `finds_time`.
+            self.channel = self.writer.pool.writable_channel(&self.entry)?;
         }
         Ok(self)
+    }
+
+    pub(super) async fn schema(&self, id: u32) -> Result<Option<Found>, Outage> {
+        self.writer.schemas.find(&self.mongo, &self.entry, id).await
     }
 
     /// An outage past the end of the chain, which the channel's `retry` covers.

@@ -59,10 +59,9 @@ async fn forward(
         return Err(stall(Outage::new("the channel listeners form a cycle")));
     }
     let entry = source.mongo.catalog_entry(key).await.map_err(stall)?;
-    let target = Destination::new(source.writer.clone(), source.mongo.clone(), entry, source.is_catching_up);
-    let target = target.map_err(stall)?.pinned().await?;
+    let target = source.forwarded_to(entry).map_err(stall)?.pinned().await?;
 
-    dead_letters::drop_earlier_letters(&target, &mut samples).await?;
+    dead_letters::drop_earlier_letters(&target, &mut samples, &mut Vec::new()).await?;
     let letters = DeadLetters::new(&target, &samples, batches);
     let intercepted = intercept::intercept(&target, &samples, &letters).await?;
     store::store(&target, &intercepted, &letters).await?;

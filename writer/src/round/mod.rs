@@ -11,11 +11,14 @@ mod dead_letters;
 mod deal;
 mod decode;
 mod destination;
+mod direct;
 mod finish;
 mod intercept;
 mod listeners;
+mod rules;
 mod sequence;
 mod store;
+mod without_fields;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -24,6 +27,7 @@ use hvdf_common::ChannelKey;
 
 use self::dead_letters::DeadLetters;
 pub(crate) use self::decode::count_samples;
+use self::rules::RoundRules;
 use self::sequence::Operation;
 use crate::partition::{Pace, StateGuard};
 use crate::stall::Stall;
@@ -42,26 +46,31 @@ pub(crate) async fn run_round(
     let began = Instant::now();
 
     // 2. Check that the channel, its topic and the progress are still what this writer knows.
-    let destination = check::check(writer, key, partitions).await.map_err(|outage| pace.stall(outage))?;
+    let mut destination = check::check(writer, key, partitions).await.map_err(|outage| pace.stall(outage))?;
     let current_pace = Pace::of(&destination.channel, partitions[0].progress.partition_count, &writer.memory);
     if current_pace != pace {
         batch::put_back(partitions, batches, current_pace);
         return Ok(());
     }
 
+    if batches.iter().any(|batch| !batch.records.is_empty()) {
+        destination = destination.pinned().await?;
+    }
+    let rules = Arc::new(RoundRules::new(&destination, partitions, &batches));
+
     // The batches are dealt into a few writes, which take the steps 3 to 7 side by side.
     let records_done = deal::write_in_parallel(&batches, writer.cores, |batches| {
         let destination = destination.clone();
+        let rules = rules.clone();
         async move {
-            let destination = destination.pinned().await?;
-
             // Columns that go straight to a storage take a shorter way, on which no sample is built.
             if columns::store(&destination, &batches, pace.limits.batch_samples).await? {
                 return Ok(batches.iter().map(|batch| (batch.partition, batch.records.len())).collect());
             }
 
-            // 3. Decode the records into samples and deletes.
-            let mut decoded = decode::decode(destination.writer.settings(), batches).await?;
+            // 3. Decode the records into samples and deletes, and journal the rules that they are read by.
+            let mut decoded =
+                decode::decode(&destination, &rules, batches).await.map_err(|outage| destination.stall(outage))?;
 
             // 4. Drop what must not be stored from here: repeated requests, and samples that have a dead letter.
             claim::drop_repeats(&destination, &mut decoded).await?;
@@ -87,6 +96,8 @@ pub(crate) async fn run_round(
         }
     })
     .await?;
+
+    rules.keep(partitions);
 
     // 8. Record the progress, last of all.
     finish::record_progress(&destination, partitions, &batches, &records_done).await?;

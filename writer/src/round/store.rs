@@ -37,6 +37,7 @@ pub(super) async fn store(
         // Each runs to its end, also after another has failed.
         join_all(writes).await.into_iter().collect::<Result<(), Outage>>().map_err(stall)?;
     }
+    letters.without_fields.count(destination).await.map_err(stall)?;
     let refused = letters.count() - letters_before;
     metrics::stored(samples.kept.len().saturating_sub(refused), samples.filtered);
     Ok(())
@@ -104,7 +105,7 @@ pub(super) async fn delete(
     let record = record_at(batches, position).expect("a delete is decoded from a record of its batch");
     let encoding = Encoding::own(DELETE_FORMAT);
     let letter = DeadLetter::new(position, &refusal.to_string(), &record.value, encoding, record.arrival_ms());
-    dead_letters::add(destination, &[letter]).await.map_err(stall)
+    dead_letters::add(destination, vec![letter]).await.map_err(stall)
 }
 
 async fn delete_from_slices(destination: &Destination, position: Position, delete: &Delete) -> Result<(), Outage> {

@@ -2,6 +2,7 @@
 //! samples at risk, and trims those that keep their records until they are stored.
 
 mod checks;
+mod inputs;
 mod trim;
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,6 +13,7 @@ use hvdf_common::channel::Channel;
 use hvdf_common::kafka::{Descriptions, KafkaFailure, TopicConfig, missing_topic_acl};
 use hvdf_common::{ChannelKey, TopicName, TopicNames};
 
+use self::inputs::InputWatch;
 use self::trim::Trimmer;
 use crate::findings::{Findings, TopicFindings};
 use crate::writer::Writer;
@@ -24,7 +26,7 @@ const TOPICS_A_REQUEST: usize = 200;
 /// How long the warning about old records stays after the last of them.
 const OLD_RECORDS_SHOWN: Duration = Duration::from_secs(3600);
 
-/// A topic of which the writer has a partition.
+/// A channel's own topic, of which the writer has a partition.
 struct AssignedTopic {
     key: ChannelKey,
     name: TopicName,
@@ -46,10 +48,11 @@ struct History {
 struct TopicWatch {
     writer: Arc<Writer>,
     histories: HashMap<TopicName, History>,
+    inputs: InputWatch,
 }
 
 pub(crate) async fn keep_watching_topics(writer: Arc<Writer>) {
-    let mut watch = TopicWatch { writer: writer.clone(), histories: HashMap::new() };
+    let mut watch = TopicWatch { writer: writer.clone(), histories: HashMap::new(), inputs: InputWatch::default() };
     writer.pool.context.catalog().loaded().await;
     let mut wait = SHORTEST_INTERVAL;
     while writer.pool.pause(wait).await {
@@ -84,6 +87,7 @@ impl TopicWatch {
                 }
             }
         }
+        self.inputs.look(&self.writer, &mut findings).await?;
         Ok(findings)
     }
 
@@ -143,7 +147,7 @@ impl TopicWatch {
     fn assigned_topics(&self) -> BTreeMap<TopicName, AssignedTopic> {
         let statuses: Vec<_> = self.writer.partitions.lock().values().cloned().collect();
         let mut topics = BTreeMap::new();
-        for status in statuses {
+        for status in statuses.iter().filter(|status| !status.is_input) {
             let (name, number) = &status.topic_partition;
             let Ok(names) = self.writer.pool.context.topic_names(&status.key) else { continue };
             let topic = topics.entry(name.clone()).or_insert_with(|| AssignedTopic {

@@ -14,6 +14,7 @@ mod model;
 mod mongo;
 mod reader;
 mod rules;
+mod schema_registry;
 mod secrets;
 mod tree;
 mod variables;
@@ -26,6 +27,7 @@ pub use address::MongoAddress;
 #[doc(hidden)]
 pub use address::StoreAddress;
 pub use model::*;
+pub use schema_registry::SchemaRegistry;
 
 pub use crate::logging::Logging;
 

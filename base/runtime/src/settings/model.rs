@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, Serialize};
 use smart_default::SmartDefault;
 
-use super::{kafka, mongo, secrets};
+use super::{SchemaRegistry, kafka, mongo, schema_registry, secrets};
 use crate::http::MAX_URL_BYTES;
 use crate::logging::Logging;
 use crate::values::{self, Between, dotted_name, file, flag, host, name, time, time_or_never, variant};
@@ -155,6 +155,9 @@ pub struct Kafka {
     /// A file with a JSON Web Token for SASL OAUTHBEARER, which is read again before the token expires.
     #[serde(deserialize_with = "file")]
     pub oauth_token_file: Option<PathBuf>,
+    /// Where writers find the schemas of Avro records.
+    #[serde(deserialize_with = "schema_registry::read")]
+    pub schema_registry: Option<SchemaRegistry>,
 }
 
 /// When a POST without `wait` is answered.

@@ -10,6 +10,10 @@ pub(super) fn token<S: Serializer>(_token: &str, out: S) -> Result<S::Ok, S::Err
     HIDDEN.serialize(out)
 }
 
+pub(super) fn optional_token<S: Serializer>(token: &Option<String>, out: S) -> Result<S::Ok, S::Error> {
+    token.as_ref().map(|_| HIDDEN).serialize(out)
+}
+
 pub(super) fn uri<S: Serializer>(uri: &str, out: S) -> Result<S::Ok, S::Error> {
     hide_in_uri(uri).serialize(out)
 }

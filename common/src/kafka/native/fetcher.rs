@@ -156,6 +156,11 @@ impl FetchedRecord<'_> {
         unsafe { items(self.0.payload.cast_const().cast(), self.0.len) }
     }
 
+    pub fn key(&self) -> Option<&[u8]> {
+        // SAFETY: the key lives as long as the message.
+        unsafe { items(self.0.key.cast_const().cast(), self.0.key_len) }
+    }
+
     /// -1 where the record has none.
     pub fn timestamp_ms(&self) -> i64 {
         // SAFETY: the message is alive, and the second argument may be null.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bson::{Bson, Document, RawBsonRef};
 use foldhash::HashMap;
 use hvdf_common::plugin::{RollupOp, Summary};
-use hvdf_common::{Refusal, catch_panic, prefetch};
+use hvdf_common::{Position, Refusal, catch_panic, prefetch};
 
 use super::document::RollupDocument;
 use super::input::Input;
@@ -23,13 +23,15 @@ pub(super) struct Folded {
     /// `None` where no sample added anything.
     pub(super) changed: Option<RollupDocument>,
     pub(super) refused: Vec<Refusal>,
+    /// The samples that have none of the fields.
+    pub(super) without_fields: Vec<Position>,
 }
 
 /// Adds the samples that the document does not include yet. They come from one partition, in order.
 pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[Input<'_>]) -> Folded {
     let mut samples = samples[stored.included(samples)..].to_vec();
     let Some(last) = samples.last().map(|sample| sample.position()) else {
-        return Folded { changed: None, refused: Vec::new() };
+        return Folded { changed: None, refused: Vec::new(), without_fields: Vec::new() };
     };
     // They lie far apart, between those of other sources.
     for sample in &samples {
@@ -55,13 +57,14 @@ pub(super) fn fold(fields: &[Field], stored: &RollupDocument, samples: &[Input<'
         if panicked.len() > panics_before {
             continue;
         }
+        let without_fields = std::mem::take(&mut pass.without_fields);
         let mut changed = catch_panic(|| pass.finish()).flatten().unwrap_or_else(|reason| {
             refused = samples.iter().map(|sample| sample.refusal(&reason)).collect();
             None
         });
         changed.iter_mut().for_each(|document| document.advance(last));
         refused.append(&mut panicked);
-        return Folded { changed, refused };
+        return Folded { changed, refused, without_fields };
     }
 }
 
@@ -87,12 +90,22 @@ struct Pass<'a> {
     /// The sample at hand: the keys walked inside a field, and each value that was found, with its place.
     inner_keys: Vec<&'a str>,
     values: Vec<(usize, RawBsonRef<'a>)>,
+    without_fields: Vec<Position>,
 }
 
 impl<'a> Pass<'a> {
     fn new(fields: &'a [Field], document: RollupDocument) -> Self {
         let (direct, nested) = (vec![None; fields.len()], vec![HashMap::default(); fields.len()]);
-        Self { fields, document, places: Vec::new(), direct, nested, inner_keys: Vec::new(), values: Vec::new() }
+        Self {
+            fields,
+            document,
+            places: Vec::new(),
+            direct,
+            nested,
+            inner_keys: Vec::new(),
+            values: Vec::new(),
+            without_fields: Vec::new(),
+        }
     }
 
     fn add(&mut self, sample: Input<'a>) -> Result<(), String> {
@@ -105,6 +118,9 @@ impl<'a> Pass<'a> {
             sample.summands(index, field, &mut inner_keys, |keys, value| self.collect(index, keys, value))?;
         }
         self.inner_keys = inner_keys;
+        if self.values.is_empty() {
+            self.without_fields.push(sample.position());
+        }
         let ts = sample.ts();
         for (index, value) in &self.values {
             let place = &mut self.places[*index];

@@ -215,7 +215,7 @@ impl Rollup {
         let (mut writes, mut refused) = (Vec::new(), Vec::new());
         for group in groups {
             let stored = document_of(&group.id, &found)?;
-            writes.extend(self.prepare(group, &stored, &mut refused));
+            writes.extend(self.prepare(group, &stored, &mut refused, refusals));
         }
         let largest = found.0.values().map(|stored| stored.as_bytes().len());
         let largest = largest.chain(writes.iter().map(|write| write.statement.len())).max();
@@ -248,13 +248,22 @@ impl Rollup {
         Ok(again)
     }
 
-    fn prepare<'a>(&self, mut group: Group<'a>, stored: &RollupDocument, all: &mut Vec<Refusal>) -> Option<Write<'a>> {
+    fn prepare<'a>(
+        &self,
+        mut group: Group<'a>,
+        stored: &RollupDocument,
+        all: &mut Vec<Refusal>,
+        refusals: &dyn Refusals,
+    ) -> Option<Write<'a>> {
         // Rollups are hidden and never removed, so a duplicate that is not there was one in a user's unique index.
         if let Some(reason) = group.duplicate.take().filter(|_| !stored.exists) {
             all.extend(group.refusals(&reason));
             return None;
         }
-        let Folded { changed, refused } = fold(&self.fields, stored, &group.samples);
+        let Folded { changed, refused, without_fields } = fold(&self.fields, stored, &group.samples);
+        if !without_fields.is_empty() {
+            refusals.note_without_fields(&without_fields);
+        }
         group.samples.drain(..stored.included(&group.samples));
         if !refused.is_empty() {
             // A dead letter stays one, whatever a later attempt would make of it.

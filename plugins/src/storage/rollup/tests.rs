@@ -66,7 +66,7 @@ impl Collection {
                 Some(stored) => RollupDocument::read(stored.clone()).unwrap(),
                 None => RollupDocument::new(group.id.try_into().unwrap()),
             };
-            let Folded { changed, refused } = fold(&self.rollup.fields, &stored, &group.samples);
+            let Folded { changed, refused, .. } = fold(&self.rollup.fields, &stored, &group.samples);
             self.refused.extend(refused.into_iter().map(|refusal| (refusal.position, refusal.reasons.concat())));
             self.documents.extend(changed.map(|changed| (key, changed.revised().unwrap())));
         }

@@ -1,0 +1,98 @@
+//! Avro records in the schema registry's framing: five bytes that name a schema, and one datum. Each becomes JSON, to which
+//! the reading options apply as to any other.
+
+mod registry;
+mod schema;
+mod value;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bson::oid::ObjectId;
+use hvdf_common::mongo::{CatalogEntry, MongoDb};
+use hvdf_common::{Outage, catch_panic};
+use hvdf_formats::split_registry_prefix;
+use hvdf_runtime::settings::Settings;
+use parking_lot::Mutex;
+use serde::de::IgnoredAny;
+
+use self::registry::{Registered, Registry};
+pub(crate) use self::schema::{AvroReader, AvroSchema};
+
+/// Of the schemas' text. Past this the cache starts afresh.
+const CACHE_BYTES: usize = 4 << 20;
+
+/// A schema, or why the records that name it are dead letters.
+pub(crate) type Found = Result<Arc<AvroSchema>, String>;
+
+/// The schema's id and the datum, where a record has the registry's prefix and no JSON behind it.
+#[inline]
+pub(crate) fn split_binary(record: &[u8]) -> Option<(u32, &[u8])> {
+    let (id, body) = split_registry_prefix(record)?;
+    // A datum can start with any byte, so only the whole tells.
+    let is_json =
+        matches!(body.trim_ascii_start(), [b'{' | b'[', ..]) && serde_json::from_slice::<IgnoredAny>(body).is_ok();
+    (!is_json).then_some((id, body))
+}
+
+/// Finds schemas by their ids.
+pub(crate) struct Schemas {
+    registry: Option<Registry>,
+    cache: Mutex<Cache>,
+}
+
+#[derive(Default)]
+struct Cache {
+    /// By the channel's incarnation too, since a schema that is here has its copy among that channel's metadata.
+    schemas: HashMap<(Option<ObjectId>, u32), Found>,
+    bytes: usize,
+}
+
+impl Schemas {
+    pub(crate) fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let registry = settings.kafka.schema_registry.as_ref().map(Registry::new).transpose()?;
+        Ok(Self { registry, cache: Mutex::default() })
+    }
+
+    /// `None` where there is neither a registry nor a copy.
+    pub(crate) async fn find(&self, mongo: &MongoDb, entry: &CatalogEntry, id: u32) -> Result<Option<Found>, Outage> {
+        if let Some(found) = self.cache.lock().schemas.get(&(entry.incarnation, id)) {
+            return Ok(Some(found.clone()));
+        }
+        let registered = match &self.registry {
+            Some(registry) => registry.schema(id).await?,
+            None => Registered::Unknown,
+        };
+        let text = match registered {
+            Registered::Avro(text) => {
+                mongo.save_schema(&entry.key, id, &text).await?;
+                text
+            }
+            Registered::Unusable(reason) => return Ok(Some(self.keep(entry, id, reason.len(), Err(reason)))),
+            Registered::Unknown => match mongo.schema(&entry.key, id).await? {
+                Some(copy) => copy,
+                // Not kept, since it may be registered at any moment.
+                None => {
+                    return Ok(self
+                        .registry
+                        .as_ref()
+                        .map(|_| Err(format!("the schema registry does not know the schema {id}"))));
+                }
+            },
+        };
+        let bytes = text.schema.len() + text.references.iter().map(String::len).sum::<usize>();
+        let parsed = catch_panic(|| AvroSchema::parse(&text)).flatten();
+        let found = parsed.map(Arc::new).map_err(|cause| format!("the Avro schema {id} cannot be used: {cause}"));
+        Ok(Some(self.keep(entry, id, bytes, found)))
+    }
+
+    fn keep(&self, entry: &CatalogEntry, id: u32, bytes: usize, found: Found) -> Found {
+        let mut cache = self.cache.lock();
+        if cache.bytes > CACHE_BYTES {
+            *cache = Cache::default();
+        }
+        cache.bytes += bytes;
+        cache.schemas.insert((entry.incarnation, id), found.clone());
+        found
+    }
+}

@@ -1,0 +1,179 @@
+//! Reads the records of direct producers: by their own headers first, and then by the channel's rules.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use hvdf_common::mongo::ReadRules;
+use hvdf_common::record::Encoding;
+use hvdf_common::{ChannelKey, Outage, Timestamp, read_limits};
+use hvdf_formats::{Fault, FaultKind, Format, Parsed, ReadOptions, ReadVersion, SampleReader, decompress};
+use hvdf_runtime::settings::Settings;
+
+use crate::avro::{AvroReader, Found, split_binary};
+use crate::consume::Record;
+
+/// One set of [`ReadRules`], ready for use.
+pub(super) struct Rules {
+    /// For a record that names no options of its own.
+    options: ReadOptions,
+    body_bytes: usize,
+}
+
+impl Rules {
+    pub(super) fn new(rules: &ReadRules, key: &ChannelKey, settings: &Settings) -> Result<Self, Outage> {
+        let unknown = |fault| Outage::new(format!("this writer cannot read records as another one has: {fault}"));
+        let mut options = rules.read_options(key).map_err(unknown)?;
+        options.limits = read_limits(settings);
+        Ok(Self { options, body_bytes: settings.limits.body_bytes })
+    }
+
+    /// The ids of the schemas that a record's value and key need.
+    #[inline]
+    pub(super) fn schema_ids(&self, record: &Record) -> [Option<u32>; 2] {
+        let Some((id, _)) = self.avro_value(record) else { return [None, None] };
+        [Some(id), self.avro_key(record).map(|(id, _)| id)]
+    }
+
+    #[inline]
+    fn avro_value<'r>(&self, record: &'r Record) -> Option<(u32, &'r [u8])> {
+        split_binary(&record.value).filter(|_| record.format().is_none() && self.options.version != ReadVersion::V1)
+    }
+
+    /// Only beside an Avro value. A number of eight bytes starts as a prefix does, mostly with the id 0.
+    fn avro_key<'r>(&self, record: &'r Record) -> Option<(u32, &'r [u8])> {
+        let has_own_options = record.headers.as_ref().is_some_and(|headers| headers.encoding.content_type.is_some());
+        let key = record.key.as_deref().filter(|_| self.options.uses_key() || has_own_options)?;
+        split_binary(key).filter(|(id, _)| *id != 0)
+    }
+
+    /// The options of a record that has a `content-type`.
+    fn with_content_type(&self, content_type: &str) -> Result<ReadOptions, Fault> {
+        Ok(self.over(ReadOptions::from_content_type_in(content_type, self.options.version)?, &self.options))
+    }
+
+    /// `own`, then `defaults`, and all of these rules that is no named option.
+    fn over(&self, own: ReadOptions, defaults: &ReadOptions) -> ReadOptions {
+        let mut options = own.with_defaults(defaults);
+        options.version = self.options.version;
+        options.limits = self.options.limits;
+        options.finds_time = self.options.finds_time;
+        options.channel.clone_from(&self.options.channel);
+        options
+    }
+}
+
+/// What a record holds.
+pub(super) struct Read {
+    pub(super) parsed: Parsed,
+    /// How a reject's input is to be read. `None` where only the record as a whole can be read again.
+    pub(super) reject_encoding: Option<Encoding>,
+}
+
+pub(super) struct DirectReader<'a> {
+    rules: &'a Rules,
+    /// For the records that need no other options than those of the rules.
+    plain: SampleReader<'a>,
+    avro: HashMap<u32, Result<AvroReader<'a>, String>>,
+}
+
+impl<'a> DirectReader<'a> {
+    pub(super) fn new(rules: &'a Rules, schemas: &'a HashMap<u32, Found>) -> Self {
+        let reader = |id: u32, found: &'a Found| {
+            found
+                .as_ref()
+                .map_err(String::clone)?
+                .reader()
+                .map_err(|cause| format!("the Avro schema {id} cannot be used: {cause}"))
+        };
+        let avro = schemas.iter().map(|(id, found)| (*id, reader(*id, found))).collect();
+        Self { rules, plain: SampleReader::new(&rules.options), avro }
+    }
+
+    /// The `Err` is the reason why the whole record is a dead letter.
+    #[inline]
+    pub(super) fn read(&mut self, record: &Record) -> Result<Read, String> {
+        let avro = self.rules.avro_value(record).filter(|(id, _)| self.avro.contains_key(id));
+        let parsed = match avro {
+            Some((id, datum)) => self.read_avro(record, id, datum)?,
+            None => self.read_text(record).map_err(|fault| fault.to_string())?,
+        };
+        let Some(first) = parsed.rejects.first() else { return Ok(Read { parsed, reject_encoding: None }) };
+
+        // Text in another format than it is read as falls apart at the wrong places. Only the whole can be replayed.
+        let is_misread =
+            parsed.samples.is_empty() && parsed.rejects.iter().any(|reject| reject.fault.kind() == FaultKind::Syntax);
+        if is_misread && parsed.rejects.len() > 1 && self.rules.options.version != ReadVersion::V1 {
+            return Err(first.fault.to_string());
+        }
+        let mut alone = record.encoding();
+        alone.content_encoding = None;
+        let reject_encoding = match avro {
+            Some(_) if parsed.samples.len() + parsed.rejects.len() == 1 => None,
+            Some(_) => {
+                let parameters = alone.content_type.as_deref().and_then(|text| Some(&text[text.find(';')?..]));
+                alone.content_type = Some(format!("application/json{}", parameters.unwrap_or_default()));
+                Some(alone)
+            }
+            None => Some(alone),
+        };
+        Ok(Read { parsed, reject_encoding })
+    }
+
+    #[inline]
+    fn read_text(&mut self, record: &Record) -> Result<Parsed, Fault> {
+        let own = self.own_options(record)?;
+        let compression = record.headers.as_ref().and_then(|headers| headers.encoding.content_encoding.as_deref());
+        let expanded = compression.map(|name| decompress(name, &record.value, self.rules.body_bytes)).transpose()?;
+        self.parse(expanded.as_deref().unwrap_or(&record.value), record.key.as_deref(), own, record.arrival_ms())
+    }
+
+    fn read_avro(&mut self, record: &Record, id: u32, datum: &[u8]) -> Result<Parsed, String> {
+        let mut own = self.own_options(record).map_err(|fault| fault.to_string())?;
+        if own.as_ref().unwrap_or(&self.rules.options).format() != Format::Json {
+            let mut json = ReadOptions::default();
+            json.set_format(Format::Json);
+            own = Some(self.rules.over(json, own.as_ref().unwrap_or(&self.rules.options)));
+        }
+        let json = self.avro_reader(id)?.read_value(datum);
+        let json = json.map_err(|cause| format!("the record is no Avro of the schema {id}: {cause}"))?;
+        let key = match self.rules.avro_key(record).filter(|_| own.as_ref().unwrap_or(&self.rules.options).uses_key()) {
+            Some((id, datum)) => {
+                let key = self.avro_reader(id).map_err(|reason| format!("the key: {reason}"))?.read_key(datum);
+                key.map_err(|cause| format!("the key is no Avro of the schema {id}: {cause}"))?.map(Cow::Owned)
+            }
+            None => record.key.as_deref().map(Cow::Borrowed),
+        };
+        self.parse(&json, key.as_deref(), own, record.arrival_ms()).map_err(|fault| fault.to_string())
+    }
+
+    fn avro_reader(&self, id: u32) -> Result<&AvroReader<'a>, String> {
+        let unknown = || format!("the schema {id} is unknown; set kafka.schema_registry");
+        self.avro.get(&id).ok_or_else(unknown)?.as_ref().map_err(String::clone)
+    }
+
+    #[inline]
+    fn own_options(&self, record: &Record) -> Result<Option<ReadOptions>, Fault> {
+        let content_type = record.headers.as_ref().and_then(|headers| headers.encoding.content_type.as_deref());
+        content_type.map(|content_type| self.rules.with_content_type(content_type)).transpose()
+    }
+
+    #[inline]
+    fn parse(
+        &mut self,
+        input: &[u8],
+        key: Option<&[u8]>,
+        own: Option<ReadOptions>,
+        arrival_ms: i64,
+    ) -> Result<Parsed, Fault> {
+        match (own, Timestamp::new(arrival_ms)) {
+            (None, Ok(arrival)) => self.plain.read_record(input, key, arrival),
+            (Some(options), Ok(arrival)) => SampleReader::new(&options).read_record(input, key, arrival),
+            // A producer may set any timestamp. One that cannot be a `ts` fails only the samples that would need it.
+            (own, Err(_)) => {
+                let mut options = own.unwrap_or_else(|| self.rules.options.clone());
+                options.require_ts = true;
+                SampleReader::new(&options).read_record(input, key, Timestamp::MIN)
+            }
+        }
+    }
+}

@@ -17,7 +17,7 @@ use crate::fault::{Excerpt, Problem, Step};
 use crate::json::scanner::Scanner;
 use crate::json::values::Rules;
 use crate::reading::Reading;
-use crate::{Fault, FaultKind, Format, ReadOptions, record_key};
+use crate::{Fault, FaultKind, Format, ReadOptions, ReadVersion, record_key};
 
 /// A token that a window cuts short fails no further than this from the window's end.
 const LONGEST_TOKEN_BYTES: usize = 32;
@@ -115,7 +115,7 @@ impl JsonSamples {
         match &reading.options.source_field {
             Some(field)
                 if !self.has_seen_source_field
-                    && !record_key::is_named_by(field)
+                    && (!record_key::is_named_by(field) || reading.options.version == ReadVersion::V1)
                     && reading.options.source.is_none()
                     && reading.sample_number() > 1
                     && reading.parsed.rejects.is_empty() =>

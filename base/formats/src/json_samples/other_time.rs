@@ -16,7 +16,7 @@ pub(super) const NAMES: [&str; 4] = ["timestamp", "@timestamp", "time", "datetim
 /// either way.
 #[inline(never)]
 pub(super) fn find(first_field: usize, reading: &mut Reading) -> Step<Option<Timestamp>> {
-    let Reading { options, parsed, conventions, .. } = &mut *reading;
+    let Reading { options, parsed, conventions, has_assumed, .. } = &mut *reading;
     if !options.finds_time && parsed.other_time_field.is_some() {
         return Ok(None);
     }
@@ -33,8 +33,17 @@ pub(super) fn find(first_field: usize, reading: &mut Reading) -> Step<Option<Tim
     for field in own_fields.into_iter().flat_map(|at| fields::from(&parsed.bytes, at)).filter(has_time_name) {
         let (ts, unit) = match read(&field, &mut times) {
             Ok(Some(found)) => found,
-            Err(problem) if options.finds_time => return Err(problem.under(field.key)),
-            _ => continue,
+            Ok(None) => continue,
+            Err(problem) if options.finds_time && options.require_ts => return Err(problem.under(field.key)),
+            Err(problem) => {
+                // A later date may yet show the order of day and month.
+                *has_assumed |= options.finds_time && problem.is_ambiguous;
+                let name = Excerpt(field.key);
+                note = Some(format!(
+                    "\"{name}\" is not used where its time is unclear; ts_format, tz and dst settle that"
+                ));
+                continue;
+            }
         };
         if parsed.other_time_field.is_none() {
             parsed.other_time_field = Some(String::from_utf8_lossy(field.key).into_owned());
@@ -49,7 +58,7 @@ pub(super) fn find(first_field: usize, reading: &mut Reading) -> Step<Option<Tim
         }
     }
     let ts = first.filter(|_| options.finds_time && note.is_none()).map(|(_, ts)| ts);
-    if let Some(note) = note {
+    if let Some(note) = note.filter(|_| options.finds_time) {
         reading.note(note);
     }
     Ok(ts)

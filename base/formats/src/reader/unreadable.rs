@@ -3,7 +3,7 @@
 use super::Reader;
 use crate::conventions::Conventions;
 use crate::reading::Reading;
-use crate::{Fault, Format, ReadOptions, Timestamp, registry, text};
+use crate::{Fault, FaultKind, Format, ReadOptions, Timestamp, registry, text};
 
 /// What is looked at to tell a text's format.
 const HEAD_BYTES: usize = 16 << 10;
@@ -12,7 +12,10 @@ const READABLE: &str = "hvdf reads JSON, CSV, TSV and line protocol";
 /// A better message than `fault`, if `input` is recognisably something other than `format`.
 #[cold]
 pub(crate) fn explain(fault: &Fault, input: &[u8], format: Format) -> Option<Fault> {
-    if text::marked_encoding(input).is_err() || text::unmarked_utf16(input).is_some() {
+    if fault.kind() == FaultKind::TooLarge
+        || text::marked_encoding(input).is_err()
+        || text::unmarked_utf16(input).is_some()
+    {
         return None;
     }
     if let Some(what) = binary_format(input) {

@@ -89,7 +89,8 @@ impl Header {
             units: None,
             first_row: next.as_ref().map(|next| next.cells.clone()),
         };
-        if options.version != ReadVersion::V1 {
+        // Under a wrong delimiter every row is one cell, and a title would be joined to the rows below its header.
+        if options.version != ReadVersion::V1 && header.names.len() > 1 {
             header.pass_units(next, splitter, options)?;
         }
         Ok(Some(header))

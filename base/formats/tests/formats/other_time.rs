@@ -63,7 +63,11 @@ fn what_could_be_two_times_is_not_guessed() {
     let two = "{time: 1600000000, timestamp: 1700000000}";
     assert_eq!(ts(two, ""), ARRIVAL_MILLIS);
     assert!(finding(two, "").notes[0].contains("ts_field names one"));
-    assert!(finding("{time: '03/04/2024'}", "").rejects[0].fault.to_string().contains("ts_format=dmy"));
+    let open_order = "{time: '03/04/2024'}";
+    assert_eq!(ts(open_order, ""), ARRIVAL_MILLIS);
+    assert!(finding(open_order, "").notes[0].contains("ts_format"));
+    assert_eq!(ts(open_order, "ts_format=dmy"), 1_712_102_400_000);
+    assert_eq!(ts(&format!("{open_order} {{time: '13/04/2024'}}"), ""), 1_712_102_400_000);
 }
 
 #[test]

@@ -32,6 +32,7 @@ fn the_first_version_reads_as_it_did() {
     }
     for (input, content_type) in [
         ("ts,v,v\n1,2,3", "text/csv"),
+        ("{ts: 1}", "application/json; source_field=$key"),
         ("P,1,2\nts,v\n1,2", "text/csv"),
         ("{a: {b: 1}}", "application/json; ts_field=a.b"),
         ("\0\0\0\0\x01{ts: 1}", "application/json"),

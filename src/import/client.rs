@@ -18,6 +18,9 @@ const FIRST_CONTACT_RETRY_TIME: Duration = Duration::from_secs(2);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// The samples have been read here, so the channel's `input` must not apply to them.
+const SAMPLES_TYPE: &str = "application/x-ndjson; defaults=none";
+const REPEATED_SAMPLES: &str = "hvdf-repeated-samples";
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct ServerArgs {
@@ -65,10 +68,20 @@ pub(crate) struct Client {
     has_had_answer: bool,
 }
 
+enum Attempt {
+    /// `repeated` of the samples had come before under the same key.
+    Stored {
+        repeated: u64,
+    },
+    Failed(RetryableFailure),
+}
+
 /// A failure that another try may cure.
 struct RetryableFailure {
     cause: String,
     retry_after: Option<Duration>,
+    /// Whether Kafka may have the samples all the same.
+    may_have_arrived: bool,
 }
 
 impl Client {
@@ -92,6 +105,7 @@ impl Client {
     }
 
     /// Posts `body`, one sample a line. `on_retry` is told why, when the first try has to be repeated.
+    /// Gives the number of samples that are known to have been sent by an earlier call.
     pub(super) fn post(
         &mut self,
         feed: &str,
@@ -99,14 +113,20 @@ impl Client {
         key: u128,
         body: &[u8],
         on_retry: impl Fn(&str),
-    ) -> Result<(), PostError> {
+    ) -> Result<u64, PostError> {
         let channel = utf8_percent_encode(&destination.channel, NON_ALPHANUMERIC);
         let options = if destination.has_dollar_keys { "&dollar_keys=allow" } else { "" };
         let url = format!("{}/feed/{feed}/{channel}/data?wait=true{options}", self.url);
         let started = Instant::now();
         let mut pause = FIRST_PAUSE;
+        let mut may_have_arrived = false;
         loop {
-            let Some(failure) = self.try_post(&url, key, body)? else { return Ok(()) };
+            let failure = match self.try_post(&url, key, body)? {
+                // The server cannot tell an earlier run from this one's earlier try.
+                Attempt::Stored { repeated } => return Ok(if may_have_arrived { 0 } else { repeated }),
+                Attempt::Failed(failure) => failure,
+            };
+            may_have_arrived |= failure.may_have_arrived;
             if started.elapsed() > if self.has_had_answer { RETRY_TIME } else { FIRST_CONTACT_RETRY_TIME } {
                 return Err(PostError::GaveUp { url: self.shown_url.clone(), cause: failure.cause });
             }
@@ -118,24 +138,30 @@ impl Client {
         }
     }
 
-    fn try_post(&mut self, url: &str, key: u128, body: &[u8]) -> Result<Option<RetryableFailure>, PostError> {
-        let request =
-            self.http.post(url).header(CONTENT_TYPE, "application/x-ndjson").header("Prefer", "return=minimal");
+    fn try_post(&mut self, url: &str, key: u128, body: &[u8]) -> Result<Attempt, PostError> {
+        let request = self.http.post(url).header(CONTENT_TYPE, SAMPLES_TYPE).header("Prefer", "return=minimal");
         let response = match request.header("Idempotency-Key", format!("{key:032x}")).body(body.to_vec()).send() {
             Ok(response) => response,
             Err(error) => {
+                let may_have_arrived = !error.is_connect();
                 let cause = anyhow::Error::new(error).root_cause().to_string();
                 let hint =
                     if self.has_had_answer { "" } else { "; is hvdf running there? --url names another address" };
-                return Ok(Some(RetryableFailure { cause: cause + hint, retry_after: None }));
+                return Ok(Attempt::Failed(RetryableFailure {
+                    cause: cause + hint,
+                    retry_after: None,
+                    may_have_arrived,
+                }));
             }
         };
         self.has_had_answer = true;
         let status = response.status();
-        let seconds = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-        let failure = |cause| Ok(Some(RetryableFailure { cause, retry_after: seconds.map(Duration::from_secs) }));
+        let number = |name: &str| response.headers().get(name).and_then(|value| value.to_str().ok()?.parse().ok());
+        let retry_after = number(RETRY_AFTER.as_str()).map(Duration::from_secs);
+        let may_have_arrived = status != StatusCode::TOO_MANY_REQUESTS;
+        let failure = |cause| Ok(Attempt::Failed(RetryableFailure { cause, retry_after, may_have_arrived }));
         match status.as_u16() {
-            204 => Ok(None),
+            204 => Ok(Attempt::Stored { repeated: number(REPEATED_SAMPLES).unwrap_or(0) }),
             202 => failure("the samples are queued, and no writer has stored them yet".to_owned()),
             408 | 429 | 502..=504 => {
                 failure(format!("the server answered {status}: {}", ErrorBody::of(response).errors.join("; ")))

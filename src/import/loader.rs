@@ -9,7 +9,7 @@ use std::ops::Range;
 use hvdf_formats::Timestamp;
 use indicatif::ProgressBar;
 use reqwest::StatusCode;
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::{Xxh3, xxh3_128};
 
 use super::client::{Client, Destination, PostError};
 use super::tally::Tally;
@@ -39,6 +39,8 @@ pub(crate) struct Loader<'a> {
     last_key: u128,
     /// The samples that the server has taken.
     pub(crate) loaded: Tally,
+    /// Those of `loaded` that an earlier run had sent, and that were not stored again.
+    pub(super) repeated: u64,
     /// Refused samples that were left out.
     pub(super) skipped: u64,
     /// Whether some of `loaded` became dead letters.
@@ -60,10 +62,16 @@ impl<'a> Loader<'a> {
             pending_samples: 0,
             last_key: 0,
             loaded: Tally::default(),
+            repeated: 0,
             skipped: 0,
             has_dead_letters: false,
             pending_from_line: None,
         }
+    }
+
+    /// Gives the requests keys that only a run with the same label shares. Call it before the first sample.
+    pub(super) fn set_label(&mut self, label: &str) {
+        self.last_key = xxh3_128(label.as_bytes());
     }
 
     /// Adds a sample in JSON, and sends what has gathered once that fills a request.
@@ -103,7 +111,10 @@ impl<'a> Loader<'a> {
                 .client
                 .post(self.feed, destination, key, &body, |cause| bar.suspend(|| eprintln!("waiting: {cause}")))
             {
-                Ok(()) => break,
+                Ok(repeated) => {
+                    self.repeated += repeated.min(entries.len() as u64);
+                    break;
+                }
                 Err(PostError::DeadLetters(errors)) => {
                     self.has_dead_letters = true;
                     self.show(&errors, &entries);

@@ -106,6 +106,30 @@ fn a_direct_producer_names_its_format_in_a_header() {
     assert!(letters[1]["reason"].as_str().unwrap().contains("not UTF-8"), "{letters:?}");
 }
 
+#[test]
+fn a_file_as_a_logger_writes_it_is_read_alike_over_http_and_from_kafka() {
+    let bed = Bed::new();
+    let server = bed.server();
+    let file = "Position,59.9,10.7\nDate,Time,source,v,v\n,,,kWh,m3\n03/14/2024,24:00,4008e2,1,?\n\
+                time,source,room,version\n2024-03-16,400800,attic,1.10\n";
+    let content_type = "text/csv; missing=?; text=version";
+    let post = server.request("POST", &bed.path("http/data")).header("Content-Type", content_type);
+    post.body(file.as_bytes().to_vec()).call().expect(200);
+    let record = Record { headers: &[("content-type", content_type)], ..Record::of(file.as_bytes()) };
+    bed.producer().send_record(&bed.topic("kafka"), record);
+    let expected = json!([
+        {"ts": 1_710_460_800_000_i64, "source": "4008e2", "data": {"v": 1}},
+        {"ts": 1_710_547_200_000_i64, "source": 400_800, "data": {"room": "attic", "version": "1.10"}},
+    ]);
+    for channel in ["http", "kafka"] {
+        eventually_eq("the samples", expected.clone(), || stored(&bed, &server, channel));
+        for (source, sample) in [("4008e2", &expected[0]), ("400800", &expected[1])] {
+            let found = server.get(&bed.path(&format!("{channel}/data?source={source}"))).expect(200).array();
+            assert_eq!((found.len(), &found[0]["data"]), (1, &sample["data"]));
+        }
+    }
+}
+
 /// Values at the edge of what is accepted, as GET writes them.
 fn edge_values() -> Vec<String> {
     let deepest = format!("{}1{}", r#"{"a":"#.repeat(63), "}".repeat(63));

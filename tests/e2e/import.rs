@@ -34,14 +34,78 @@ fn the_last_row_settles_the_dates_and_a_second_run_stores_nothing_twice() {
     // Equal rows fill whole requests, and only the last row shows that the day comes first.
     let table = format!("Date;v\r\n{}13/04/2024 00:00;2,5\r\n", "03/04/2024 00:00;1.234\r\n".repeat(ROWS));
     let file = bed.file("readings.csv.gz", gzip(table.as_bytes()));
-    for _ in 0..2 {
+    for expected in [
+        "loaded 12001 samples, from 2024-04-03T00:00:00Z to 2024-04-13T00:00:00Z",
+        "loaded 0 samples; 12001 samples were sent before",
+    ] {
         let output = succeeded(import(&bed, &server, "c", &[name(&file), "--source", "a"]).output());
-        let expected = "loaded 12001 samples, from 2024-04-03T00:00:00Z to 2024-04-13T00:00:00Z";
         assert!(output.stdout.contains(expected), "{}", output.stdout);
         let samples = stored(&bed, &server, "c");
         assert_eq!(samples.as_array().unwrap().len(), ROWS + 1);
         assert_eq!(samples[0], json!({"ts": 1_712_102_400_000_i64, "source": "a", "data": {"v": 1234}}));
     }
+}
+
+#[test]
+fn again_loads_what_was_sent_before_and_its_label_stores_nothing_twice() {
+    let bed = Bed::new();
+    let server = bed.server();
+    let file = bed.file("row.csv", "ts,v\n1,1\n");
+    let run = |flags: &[&str]| succeeded(import(&bed, &server, "c", &[flags, &[name(&file)]].concat()).output());
+    run(&[]);
+    let samples = server.get(&bed.path("c/data?order=asc")).expect(200).array();
+    server.delete(&bed.path(&format!("c/data/{}", samples[0]["_id"].as_str().unwrap()))).expect(204);
+    eventually_eq("the delete", 0, || bed.count("c"));
+    let repeated = run(&[]).stdout;
+    assert!(
+        repeated.contains("loaded 0 samples; 1 sample was sent before") && repeated.contains("--again"),
+        "{repeated}"
+    );
+    assert_eq!(bed.count("c"), 0);
+
+    let anew = run(&["--again"]);
+    assert!(anew.stdout.contains("loaded 1 sample, from"), "{}", anew.stdout);
+    let labelled = anew.stderr.split_whitespace().find(|word| word.starts_with("--again=")).unwrap();
+    assert!(run(&[labelled]).stdout.contains("loaded 0 samples"));
+    assert_eq!(bed.count("c"), 1);
+}
+
+#[test]
+fn a_dry_run_shows_what_a_real_one_stores_whatever_the_channels_input() {
+    let bed = Bed::new();
+    let server = bed.server();
+    server.put(&bed.path("c/config"), "{input: {records: 'payload', ts_field: 'at', precision: 's'}}").expect(204);
+    let file = bed.file("meter.csv", "Datum;Uhrzeit;kWh;version\n14.03.2024;06:00;1,5;1.10\n14.03.2024;24:00;NA;1.9\n");
+    let command = import(&bed, &server, "c", &[name(&file), "--ts-field", "Datum"]);
+    let dry = succeeded(command.clone().arg("--dry-run").output());
+    for part in [
+        "CSV with 2 samples, from 2024-03-14T06:00:00Z to 2024-03-15T00:00:00Z",
+        "time (2), from \"Datum\" and \"Uhrzeit\"",
+        "data.kWh      number (1), text (1)",
+        r#"{"ts":1710396000000,"data":{"kWh":1.5,"version":1.1}}"#,
+    ] {
+        assert!(dry.stdout.contains(part), "{}", dry.stdout);
+    }
+    assert!(dry.stderr.contains("--missing=NA") && dry.stderr.contains("--text=version"), "{}", dry.stderr);
+    failed(Launch::new(&["import", "--dry-run", name(&file)]).output(), &["--ts-field", "nothing would be loaded"]);
+
+    succeeded(command.arg("--missing=NA").arg("--text=version").output());
+    let expected = json!([
+        {"ts": 1_710_396_000_000_i64, "data": {"kWh": 1.5, "version": "1.10"}},
+        {"ts": 1_710_460_800_000_i64, "data": {"version": "1.9"}},
+    ]);
+    assert_eq!(stored(&bed, &server, "c"), expected);
+}
+
+#[test]
+fn the_advice_for_an_envelope_loads_it() {
+    let bed = Bed::new();
+    let server = bed.server();
+    let file = bed.file("answer.json", r#"{"page": 1, "data": [{"time": 1, "v": 2}, {"time": 3, "v": 4}]}"#);
+    let command = import(&bed, &server, "c", &[name(&file), "--ts-field", "time"]);
+    failed(command.output(), &["the array \"data\"", "--records=data"]);
+    succeeded(command.arg("--records=data").output());
+    assert_eq!(stored(&bed, &server, "c"), json!([{"ts": 1, "data": {"v": 2}}, {"ts": 3, "data": {"v": 4}}]));
 }
 
 #[test]

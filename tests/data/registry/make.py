@@ -60,6 +60,7 @@ VALUES = {
     "phases": {"b": 0.5, "a": 1.5},
     "places": [{"hall": "süd", "height": Decimal("3.5")}],
 }
+ITEMS = [{"v": 1, "at": 1700000003000}, {"v": 2, "at": 1700000004000}]
 
 client = SchemaRegistryClient.new_client({"url": "mock://"})
 client.register_schema("plant/place", Schema(PLACE, "AVRO"))
@@ -79,6 +80,8 @@ add("avro", AvroSerializer(client, reading), VALUES)
 add("avro_key", AvroSerializer(client, '"string"'), "m1")
 # Its first byte is that of "{".
 add("avro_like_json", AvroSerializer(client, record("Plain", v="int", at="long")), {"v": -62, "at": 1700000002000})
+plain = json.loads(record("Item", v="int", at="long"))
+add("avro_array", AvroSerializer(client, record("Items", items={"type": "array", "items": plain})), {"items": ITEMS})
 add("json", JSONSerializer('{"title": "Plain", "type": "object"}', client), {"at": 1700000001000, "v": 2})
 message = importlib.import_module("google.protobuf.timestamp_pb2").Timestamp
 add("protobuf", ProtobufSerializer(message, client), message(seconds=5))

@@ -130,6 +130,21 @@ fn an_unknown_schema_is_a_dead_letter_and_a_forgotten_one_makes_none_of_what_is_
 }
 
 #[test]
+fn the_samples_of_an_avro_record_keep_its_key_through_a_replay() {
+    let bed = Bed::new();
+    let registry = Registry::start(Mode::Up);
+    let server = bed.start("server", &[&registry.setting]);
+    set_input(&server, &bed, "c", json!({"records": "items", "ts_field": "when"}));
+    bed.producer()
+        .send_record(&bed.topic("c"), Record { key: Some(&bytes("avro_key")), ..Record::of(&bytes("avro_array")) });
+    await_letters(&server, &bed, "c", 2);
+    set_input(&server, &bed, "c", json!({"records": "items", "ts_field": "at", "source_field": "$key"}));
+    replay(&server, &bed, "c");
+    let expected = [1, 2].map(|v: i64| json!({"ts": 1_700_000_002_000 + v * 1000, "source": "m1", "data": {"v": v}}));
+    assert_eq!(read(&server, &bed, "c"), expected);
+}
+
+#[test]
 fn what_cannot_be_read_is_named() {
     let bed = Bed::new();
     let server = bed.server();

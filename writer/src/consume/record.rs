@@ -66,6 +66,10 @@ impl Record {
         self.headers.as_ref()?.encoding.format.as_deref()
     }
 
+    pub(crate) fn content_type(&self) -> Option<&str> {
+        self.headers.as_ref()?.encoding.content_type.as_deref()
+    }
+
     pub(crate) fn encoding(&self) -> Encoding {
         self.headers.as_ref().map(|headers| headers.encoding.clone()).unwrap_or_default()
     }

@@ -12,6 +12,9 @@ use hvdf_runtime::settings::Settings;
 use crate::avro::{AvroReader, Found, split_binary};
 use crate::consume::Record;
 
+/// The type of a dead letter that is one sample out of an Avro record. Its replay still has that record's key.
+const JSON_FROM_AVRO: &str = "application/vnd.hvdf.avro+json";
+
 /// One set of [`ReadRules`], ready for use.
 pub(super) struct Rules {
     /// For a record that names no options of its own.
@@ -30,8 +33,9 @@ impl Rules {
     /// The ids of the schemas that a record's value and key need.
     #[inline]
     pub(super) fn schema_ids(&self, record: &Record) -> [Option<u32>; 2] {
-        let Some((id, _)) = self.avro_value(record) else { return [None, None] };
-        [Some(id), self.avro_key(record).map(|(id, _)| id)]
+        let value = self.avro_value(record).map(|(id, _)| id);
+        let key = (value.is_some() || is_json_from_avro(record)).then(|| self.avro_key(record)).flatten();
+        [value, key.map(|(id, _)| id)]
     }
 
     #[inline]
@@ -41,8 +45,7 @@ impl Rules {
 
     /// Only beside an Avro value. A number of eight bytes starts as a prefix does, mostly with the id 0.
     fn avro_key<'r>(&self, record: &'r Record) -> Option<(u32, &'r [u8])> {
-        let has_own_options = record.headers.as_ref().is_some_and(|headers| headers.encoding.content_type.is_some());
-        let key = record.key.as_deref().filter(|_| self.options.uses_key() || has_own_options)?;
+        let key = record.key.as_deref().filter(|_| self.options.uses_key() || record.content_type().is_some())?;
         split_binary(key).filter(|(id, _)| *id != 0)
     }
 
@@ -60,6 +63,11 @@ impl Rules {
         options.channel.clone_from(&self.options.channel);
         options
     }
+}
+
+#[inline]
+fn is_json_from_avro(record: &Record) -> bool {
+    record.content_type().is_some_and(|content_type| content_type.starts_with(JSON_FROM_AVRO))
 }
 
 /// What a record holds.
@@ -95,6 +103,10 @@ impl<'a> DirectReader<'a> {
         let avro = self.rules.avro_value(record).filter(|(id, _)| self.avro.contains_key(id));
         let parsed = match avro {
             Some((id, datum)) => self.read_avro(record, id, datum)?,
+            None if is_json_from_avro(record) => {
+                let own = self.own_options(record).map_err(|fault| fault.to_string())?;
+                self.parse_with_avro_key(&record.value, record, own)?
+            }
             None => self.read_text(record).map_err(|fault| fault.to_string())?,
         };
         let Some(first) = parsed.rejects.first() else { return Ok(Read { parsed, reject_encoding: None }) };
@@ -111,7 +123,7 @@ impl<'a> DirectReader<'a> {
             Some(_) if parsed.samples.len() + parsed.rejects.len() == 1 => None,
             Some(_) => {
                 let parameters = alone.content_type.as_deref().and_then(|text| Some(&text[text.find(';')?..]));
-                alone.content_type = Some(format!("application/json{}", parameters.unwrap_or_default()));
+                alone.content_type = Some(format!("{JSON_FROM_AVRO}{}", parameters.unwrap_or_default()));
                 Some(alone)
             }
             None => Some(alone),
@@ -136,6 +148,15 @@ impl<'a> DirectReader<'a> {
         }
         let json = self.avro_reader(id)?.read_value(datum);
         let json = json.map_err(|cause| format!("the record is no Avro of the schema {id}: {cause}"))?;
+        self.parse_with_avro_key(&json, record, own)
+    }
+
+    fn parse_with_avro_key(
+        &mut self,
+        json: &[u8],
+        record: &Record,
+        own: Option<ReadOptions>,
+    ) -> Result<Parsed, String> {
         let key = match self.rules.avro_key(record).filter(|_| own.as_ref().unwrap_or(&self.rules.options).uses_key()) {
             Some((id, datum)) => {
                 let key = self.avro_reader(id).map_err(|reason| format!("the key: {reason}"))?.read_key(datum);
@@ -143,7 +164,7 @@ impl<'a> DirectReader<'a> {
             }
             None => record.key.as_deref().map(Cow::Borrowed),
         };
-        self.parse(&json, key.as_deref(), own, record.arrival_ms()).map_err(|fault| fault.to_string())
+        self.parse(json, key.as_deref(), own, record.arrival_ms()).map_err(|fault| fault.to_string())
     }
 
     fn avro_reader(&self, id: u32) -> Result<&AvroReader<'a>, String> {
@@ -153,8 +174,7 @@ impl<'a> DirectReader<'a> {
 
     #[inline]
     fn own_options(&self, record: &Record) -> Result<Option<ReadOptions>, Fault> {
-        let content_type = record.headers.as_ref().and_then(|headers| headers.encoding.content_type.as_deref());
-        content_type.map(|content_type| self.rules.with_content_type(content_type)).transpose()
+        record.content_type().map(|content_type| self.rules.with_content_type(content_type)).transpose()
     }
 
     #[inline]

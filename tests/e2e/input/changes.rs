@@ -89,7 +89,7 @@ fn days_after(failpoint: &str) -> [Vec<i64>; 3] {
     };
     configure("a");
     bed.producer().send(&topic, record(1));
-    let first = bed.command("writer").env("FAILPOINT", failpoint).start();
+    let first = bed.command("writer").env("FAILPOINT_FILE", bed.file("failpoint", failpoint)).start();
     let is_frozen =
         || std::fs::read_to_string(format!("/proc/{}/status", first.pid())).is_ok_and(|it| it.contains("(stopped)"));
     eventually("the failpoint", || (first.exit_status().is_some() || is_frozen()).then_some(()));
@@ -108,17 +108,17 @@ fn days_after(failpoint: &str) -> [Vec<i64>; 3] {
 
 #[test]
 fn a_writer_that_crashed_before_its_progress_has_fixed_how_its_records_are_read() {
-    assert_eq!(days_after("before-progress:1"), [[1, 102]; 3]);
+    assert_eq!(days_after("before-progress:kill"), [[1, 102]; 3]);
 }
 
 #[test]
 fn so_has_one_that_froze_there() {
-    assert_eq!(days_after("before-progress:1:freeze"), [[1, 102]; 3]);
+    assert_eq!(days_after("before-progress:freeze"), [[1, 102]; 3]);
 }
 
 #[test]
 fn one_that_froze_before_it_fixed_them_stores_nothing() {
-    assert_eq!(days_after("before-read-rules:1:freeze"), [[101, 102]; 3]);
+    assert_eq!(days_after("before-read-rules:freeze"), [[101, 102]; 3]);
 }
 
 #[test]

@@ -91,7 +91,10 @@ impl Fields {
     fn count(&mut self, path: &str, type_name: &'static str) {
         let index = match self.indexes.get(path) {
             Some(&index) => index,
-            None if self.fields.len() == MAX_FIELDS => return self.has_more = true,
+            None if self.fields.len() == MAX_FIELDS => {
+                self.has_more = true;
+                return;
+            }
             None => {
                 self.indexes.insert(path.to_owned(), self.fields.len());
                 self.fields.push(Field { path: path.to_owned(), types: BTreeMap::new() });

@@ -63,7 +63,7 @@ impl Checked<'_> {
         let charset = self.survey.guessed_charset();
         let charset =
             charset.map(|name| format!("it is not UTF-8, and was read as {name}; charset names another encoding"));
-        for note in self.survey.notes.iter().cloned().chain(charset).chain(tally.note()) {
+        for note in self.survey.notes.iter().cloned().chain(charset).chain(tally.note(self.format)) {
             eprintln!("{}: note: {}", self.name, with_flags(&note));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use hvdf_formats::Timestamp;
+use hvdf_formats::{Format, Timestamp};
 
 const FEBRUARY_1970_MILLIS: i64 = 31 * 86_400_000;
 /// Where the last time lies if years were read as milliseconds.
@@ -28,9 +28,9 @@ impl Tally {
 
     /// A note if the first or the last time is in January 1970, where years and seconds land when they are read as a
     /// smaller unit.
-    pub(super) fn note(&self) -> Option<String> {
+    pub(super) fn note(&self, format: Format) -> Option<String> {
         let (first, last) = self.span?;
-        let fix = match YEARS_AS_MILLIS.contains(&last.millis()) {
+        let fix = match format != Format::LineProtocol && YEARS_AS_MILLIS.contains(&last.millis()) {
             true => "if they are years, they need ts_format=%Y, and if they are seconds, precision=s",
             false => "if they are seconds, they need --precision s",
         };

@@ -53,12 +53,11 @@ fn binary_format(input: &[u8]) -> Option<String> {
 
 /// Whether the input is not plain text, and is from end to end a sequence of Protobuf's fields.
 fn is_protobuf(input: &[u8]) -> bool {
-    let is_binary = input.first().is_some_and(u8::is_ascii_control)
-        || input.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace());
+    let is_binary = input.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace());
     let mut rest = input;
     while skip_protobuf_field(&mut rest).is_some() {
         if rest.is_empty() {
-            return is_binary && !input.trim_ascii().is_empty();
+            return is_binary;
         }
     }
     false

@@ -13,8 +13,8 @@ use super::value::Converter;
 
 /// What one datum may take in memory. A few bytes can announce an array of any length.
 const MAX_DATUM_BYTES: usize = 64 << 20;
-/// Unions and named types count as a level too.
-const MAX_DEPTH: usize = 64;
+/// Unions and named types count as a level too. A debug build takes about 40 KiB of a thread's 2 MiB of stack for each.
+const MAX_DEPTH: usize = 32;
 
 pub(crate) struct AvroSchema {
     root: Schema,

@@ -14,6 +14,7 @@ mod harness;
 mod id_clashes;
 mod import;
 mod ingest;
+mod input;
 mod interceptors;
 mod listeners;
 mod local_services;

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use metrics::{describe_counter, describe_gauge, describe_histogram, gauge};
+use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge};
 use metrics_exporter_prometheus::{BuildError, Matcher, PrometheusBuilder, PrometheusHandle};
 
 const SECONDS: [f64; 17] =
@@ -34,6 +34,8 @@ pub fn init_metrics() {
     describe_counter!("hvdf_http_errors_total", "Error answers, by their _errorType.");
     describe_histogram!("hvdf_http_request_duration_seconds", "Time from a request's headers to its answer's headers.");
     describe_gauge!("hvdf_http_open_connections", "Connections open on both ports.");
+    describe_counter!("hvdf_http_slow_readers_total", "Answers cut off because their client stalled or trickled.");
+    counter!("hvdf_http_slow_readers_total").increment(0);
     describe_counter!("hvdf_log_dropped_lines_total", "Log lines lost because an appender was too slow or failed.");
     describe_gauge!("hvdf_health_check_up", "1 if the check passed when it last ran, which it does after each scrape.");
     describe_gauge!("process_resident_memory_bytes", "Memory that the process holds.");

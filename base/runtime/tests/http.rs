@@ -117,6 +117,23 @@ async fn a_client_that_reads_nothing_gives_up_its_place_to_the_next() {
 }
 
 #[tokio::test]
+async fn a_steady_reader_is_not_cut_off_although_buffers_hide_its_progress() {
+    // At this speed the client's own buffer takes over two timeouts to empty, and a third of a full send buffer over ten.
+    const BYTES_A_STEP: usize = 10_000;
+    const STEP: Duration = Duration::from_millis(100);
+    const SLOW_STEPS: usize = 60;
+    let server = serve(toy(), &[("limits.client_timeout", "500ms")]).await;
+    let mut stream = send(server.api_url().unwrap(), &head("GET /endless", 0)).await;
+    for _ in 0..SLOW_STEPS {
+        stream.read_exact(&mut [0; BYTES_A_STEP]).await.unwrap();
+        sleep(STEP).await;
+    }
+    let more_than_buffers_hold = 20_000_000;
+    let copied = tokio::io::copy(&mut stream.take(more_than_buffers_hold), &mut tokio::io::sink()).await;
+    assert_eq!(copied.unwrap(), more_than_buffers_hold);
+}
+
+#[tokio::test]
 async fn a_route_that_nobody_declared_is_closed() {
     let tokens = "[{token: one, access: admin, feeds: [a]}, {token: all, access: admin, feeds: ['*']}]";
     let server = serve(toy(), &[("auth.tokens", tokens)]).await;

@@ -98,7 +98,15 @@ impl Scan {
             self.start_reads(deadline);
             let Some(QueuedWindow { slice_window, read: Some(mut read) }) = self.queue.pop_front() else { break };
             self.running -= 1;
-            let Some(batch) = read.batches.next(deadline).await? else { continue };
+            let batch = match read.batches.next(deadline).await {
+                Ok(Some(batch)) => batch,
+                Ok(None) => continue,
+                Err(ReadError::CursorExpired) if self.last.is_some() => {
+                    self.queue_rest_of(slice_window);
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
             let count = self.measure(&batch)?;
             read.left = read.left.saturating_sub(count);
             if read.left == 0 {
@@ -124,7 +132,7 @@ impl Scan {
         Ok(None)
     }
 
-    /// After a read has reached its limit, puts what follows its last sample at the head of the queue.
+    /// After a read has reached its limit or lost its cursor, puts what follows its last sample at the head of the queue.
     fn queue_rest_of(&mut self, slice_window: SliceWindow) {
         let Some(last) = self.last.take() else { return };
         self.selection = self.selection.clone().starting(self.order, Bound::Excluded(last));

@@ -1,6 +1,10 @@
 //! Times out a client that stalls or trickles, while it sends a body or takes an answer.
 //!
 //! Only time spent waiting for the client counts, so our own slowness is never held against it.
+//!
+//! A sender's bytes show as they come. A reader's do not: its system takes a buffer's worth, and asks for more only when
+//! most of that has been read. So a reader may save up time, and is waited for as long as the slowest allowed one would
+//! need for what it has been given.
 
 use std::io;
 use std::pin::Pin;
@@ -15,17 +19,24 @@ use tokio::time::{Instant, Sleep};
 
 /// What a byte earns: a client that moves 1,000 bytes a second never runs out.
 const CREDIT_PER_BYTE: Duration = Duration::from_millis(1);
+/// How many timeouts a reader can save up. At the default that is 300 kB at the least speed, and Linux shows a steady
+/// reader's progress in steps of up to 200 kB.
+const READER_TIMEOUTS: u32 = 10;
 
-/// The time that a client may still keep us waiting. Waiting spends it, and bytes earn it back, up to the timeout.
+/// The time that a client may still keep us waiting. It starts at the timeout. Waiting spends it, and bytes earn it.
 pub(super) struct ClientTimer {
-    timeout: Duration,
+    max_credit: Duration,
     credit: Duration,
     waiting: Option<Pin<Box<Sleep>>>,
 }
 
 impl ClientTimer {
-    pub(super) fn new(timeout: Duration) -> Self {
-        Self { timeout, credit: timeout, waiting: None }
+    pub(super) fn for_sender(timeout: Duration) -> Self {
+        Self { max_credit: timeout, credit: timeout, waiting: None }
+    }
+
+    pub(super) fn for_reader(timeout: Duration) -> Self {
+        Self { max_credit: timeout.saturating_mul(READER_TIMEOUTS), credit: timeout, waiting: None }
     }
 
     pub(super) fn progress(&mut self, bytes: usize) {
@@ -33,7 +44,7 @@ impl ClientTimer {
             self.credit = sleep.deadline().saturating_duration_since(Instant::now());
         }
         let earned = CREDIT_PER_BYTE.saturating_mul(bytes.try_into().unwrap_or(u32::MAX));
-        self.credit = self.timeout.min(self.credit + earned);
+        self.credit = self.max_credit.min(self.credit.saturating_add(earned));
     }
 
     /// Called while the client is not ready. It gives an error once the time is spent.

@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::Router;
@@ -11,6 +11,7 @@ use axum::extract::ConnectInfo;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -38,8 +39,12 @@ impl Port {
     where
         S: AsyncRead + AsyncWrite + Unpin + Send,
     {
-        let mut stream = ClientStream { inner: stream, timer: ClientTimer::new(self.client_timeout), withheld: false };
+        let timer = ClientTimer::for_reader(self.client_timeout);
+        let mut stream = ClientStream { inner: stream, timer, withheld: false, timed_out: false };
+        // A copy, because a clone of the URI would keep hyper from using its read buffer again.
+        let last_path = Mutex::new(String::new());
         let service = hyper::service::service_fn(|mut request: hyper::Request<Incoming>| {
+            request.uri().path().clone_into(&mut last_path.lock());
             request.extensions_mut().insert(ConnectInfo(peer));
             self.router.clone().oneshot(request)
         });
@@ -60,6 +65,7 @@ impl Port {
             Ok(()) => String::new(),
             Err(error) if stream.withheld => self.refusal(&error),
             // Closing without TLS's goodbye lets the client tell that an answer was cut short.
+            Err(_) if stream.timed_out => return super::observe::report_slow_reader(peer, &last_path.lock()),
             Err(error) => return tracing::debug!(%peer, %error, "a connection ended early"),
         };
         let _ = timeout(self.client_timeout, close(stream.inner, &refusal, &stopping)).await;
@@ -100,6 +106,16 @@ struct ClientStream<S> {
     timer: ClientTimer,
     /// Whether hyper wrote an answer of its own, which was held back.
     withheld: bool,
+    /// Whether a write failed because the client was too slow.
+    timed_out: bool,
+}
+
+impl<S> ClientStream<S> {
+    fn poll_timeout<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
+        let error = ready!(self.timer.poll_spent(cx));
+        self.timed_out = true;
+        Poll::Ready(Err(error))
+    }
 }
 
 /// Whether these bytes are hyper's answer to a request that it cannot parse. It has no body, and hyper has no hook
@@ -136,7 +152,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for ClientStream<S> {
         }
         match Pin::new(&mut self.inner).poll_write_vectored(cx, bufs) {
             Poll::Ready(written) => Poll::Ready(written.inspect(|bytes| self.timer.progress(*bytes))),
-            Poll::Pending => self.timer.poll_spent(cx).map(Err),
+            Poll::Pending => self.poll_timeout(cx),
         }
     }
 
@@ -150,7 +166,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for ClientStream<S> {
                 self.timer.progress(0);
                 Poll::Ready(flushed)
             }
-            Poll::Pending => self.timer.poll_spent(cx).map(Err),
+            Poll::Pending => self.poll_timeout(cx),
         }
     }
 

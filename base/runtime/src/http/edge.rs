@@ -166,7 +166,8 @@ impl Edge {
 
         let timed_out = (!body.is_end_stream()).then(Arc::<AtomicBool>::default);
         if let Some(timed_out) = timed_out.clone() {
-            body = Body::new(TimedBody { inner: body, timer: ClientTimer::new(self.client_timeout), timed_out });
+            let timer = ClientTimer::for_sender(self.client_timeout);
+            body = Body::new(TimedBody { inner: body, timer, timed_out });
         }
         let answered = AssertUnwindSafe(next.run(Request::from_parts(parts, body))).catch_unwind().await;
         if timed_out.is_some_and(|timed_out| timed_out.load(Ordering::Relaxed)) {

@@ -18,6 +18,10 @@ use crate::settings::{Limits, Tls};
 
 const BACKLOG: u32 = 4096;
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
+/// How much of an answer may wait in the kernel, beside what is on its way. Left alone, Linux takes 4 MiB and wakes us
+/// only when a third of that has gone, so a slow reader would look stalled for minutes.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 128 << 10;
 
 /// A bound port that does not answer yet.
 pub(crate) struct Listener {
@@ -63,6 +67,8 @@ impl Listener {
                 }
             };
             let _ = stream.set_nodelay(true);
+            #[cfg(target_os = "linux")]
+            let _ = socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES);
             // A token of its own, as polling a shared one would take one lock for all connections.
             let (port, tls, open, stopping) = (port.clone(), self.tls.clone(), open.clone(), stopping.child_token());
             tasks.spawn(async move {

@@ -1,5 +1,6 @@
 //! Request ids and request metrics. Labels are routes, never paths, so clients cannot add series.
 
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -65,4 +66,9 @@ impl Observer {
 
 pub(super) fn count_error(kind: ErrorKind) {
     metrics::counter!("hvdf_http_errors_total", "type" => kind.name()).increment(1);
+}
+
+pub(super) fn report_slow_reader(peer: SocketAddr, path: &str) {
+    tracing::warn!(%peer, path, "an answer was cut off, because its client stalled or trickled (limits.client_timeout)");
+    metrics::counter!("hvdf_http_slow_readers_total").increment(1);
 }

@@ -249,7 +249,7 @@ pub struct Limits {
     #[default(10_000)]
     #[serde(deserialize_with = "Between::<1, 1_000_000>::number")]
     pub connections: usize,
-    /// How long a client may pause while it sends a request or takes an answer.
+    /// How long a client may pause while it sends a request. One that takes an answer can earn ten times as long.
     #[default(Duration::from_secs(30))]
     #[serde(with = "time")]
     pub client_timeout: Duration,

@@ -7,6 +7,7 @@ use mongodb::error::{CommandError, ErrorKind as DriverError};
 
 use crate::Outage;
 
+const CURSOR_NOT_FOUND: i32 = 43;
 const MAX_TIME_EXPIRED: i32 = 50;
 /// The named codes that a filter or a projection can cause. Any other named code is the server's own trouble.
 const EXPRESSION_FAULTS: [i32; 17] = [
@@ -48,6 +49,10 @@ pub enum ReadError {
     /// 504.
     #[error("the read ran past its time limit (query.timeout): narrow the window, or add an index for the query")]
     TimeLimit,
+    /// MongoDB closes a cursor that nobody has used for some minutes, as happens behind a slow client. A read of samples
+    /// goes on from its last one. For any other read it is a 503.
+    #[error("MongoDB has closed the read's cursor: take the answer faster, or ask for less at a time")]
+    CursorExpired,
     /// 413.
     #[error("{0}")]
     TooLarge(String),
@@ -67,6 +72,7 @@ impl From<mongodb::error::Error> for ReadError {
     fn from(error: mongodb::error::Error) -> Self {
         match &*error.kind {
             DriverError::Command(failure) if failure.code == MAX_TIME_EXPIRED => Self::TimeLimit,
+            DriverError::Command(failure) if failure.code == CURSOR_NOT_FOUND => Self::CursorExpired,
             DriverError::Command(failure) if is_expression_fault(failure) => Self::Refused(failure.message.clone()),
             DriverError::InvalidArgument { message, .. } => Self::Refused(message.clone()),
             _ => Self::Outage(error.into()),
@@ -97,7 +103,7 @@ impl From<ReadError> for ApiError {
             ReadError::BadRequest(messages) => return Self::many(ErrorKind::BadParameter, messages),
             ReadError::TimeLimit => ErrorKind::QueryTimeout,
             ReadError::TooLarge(_) => ErrorKind::TooLarge,
-            ReadError::Refused(_) | ReadError::Outage(_) => ErrorKind::Unavailable,
+            ReadError::Refused(_) | ReadError::CursorExpired | ReadError::Outage(_) => ErrorKind::Unavailable,
         };
         Self::new(kind, error.to_string())
     }

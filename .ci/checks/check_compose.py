@@ -46,6 +46,8 @@ def check_routing(stack: Stack, gateway: str) -> None:
     await_samples(f"{channel}/data", 2)
     call("DELETE", f"{channel}/data/{first['$oid']}?wait=true", expect=204)
     assert [sample["ts"] for sample in call("GET", f"{channel}/data").json()] == [2]
+    assert call("GET", f"{channel}/sources").json() == [None]
+    assert call("GET", f"{channel}/fields").json() == []
     assert b"<html" in call("GET", f"{gateway}/").body
 
     call("POST", f"{channel}/data", {"ts": 3}, headers={"Origin": "http://elsewhere.example"}, expect=403)

@@ -9,6 +9,7 @@ from support import URL, call
 FEED = "check-openapi"
 CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
 SEED = 8
+CHANNELS = ["raw", "rollup", "packed"]
 ROLLUP_OPS = ["min", "max", "count", "total", "first", "last"]
 
 
@@ -18,7 +19,8 @@ def load() -> None:
     samples = [{"ts": n * 700, "source": f"s{n % 3}", "data": {"price": n / 4}} for n in range(-100, 100)]
     call("PUT", f"/feed/{FEED}/raw/config", {"collection_period": 30_000}, expect=204)
     call("PUT", f"/feed/{FEED}/rollup/config", {"storage": rollup}, expect=204)
-    for channel in ("raw", "rollup"):
+    call("PUT", f"/feed/{FEED}/packed/config", {"storage": {"type": "packed"}}, expect=204)
+    for channel in CHANNELS:
         call("POST", f"/feed/{FEED}/{channel}/data", samples)
 
 
@@ -35,7 +37,7 @@ def run(parameters: dict[str, str], *options: str) -> None:
 def main() -> None:
     load()
     # Made-up names find only empty channels, so reads are also tried on channels that have samples.
-    for channel in ("raw", "rollup"):
+    for channel in CHANNELS:
         pinned = {"path.feed": FEED, "path.channel": channel}
         run(pinned, "--include-tag", "read", "--phases", "examples,coverage,fuzzing", "--max-examples", "100")
     # Every new name that is written to costs a topic.

@@ -14,7 +14,7 @@ mod values;
 
 use std::fmt;
 
-pub use self::block::{Block, FieldValues, Slot};
+pub use self::block::{Block, FieldValues, Outline, Slot};
 pub use self::column::number_value;
 pub use self::stream::Codec;
 pub use self::table::{EncodedBlock, Encoder, Row, Table, TableField};

@@ -22,7 +22,7 @@ use crate::admission::ReadKind;
 use crate::deadline::{Deadline, PARALLEL_COMMANDS};
 use crate::reader::Reader;
 
-const INCOMPLETE: HeaderName = HeaderName::from_static("hvdf-incomplete");
+pub(super) const INCOMPLETE: HeaderName = HeaderName::from_static("hvdf-incomplete");
 /// How long one of MongoDB's lists is waited for. `mongos` looks for a shard that is down for much longer.
 const LIST_TIME: Duration = Duration::from_secs(5);
 

@@ -8,6 +8,7 @@ mod data;
 mod dead_letters;
 mod feeds;
 mod latest;
+mod names;
 mod parameters;
 
 use axum::Router;
@@ -19,7 +20,7 @@ use crate::reader::Reader;
 #[derive(utoipa::OpenApi)]
 #[openapi(
     paths(
-        data::get, aggregate::get, latest::get,
+        data::get, aggregate::get, latest::get, names::sources, names::fields,
         feeds::get, channels::list, channels::state, config::get, dead_letters::get,
     ),
     components(schemas(hvdf_runtime::ErrorBody)),
@@ -39,7 +40,9 @@ pub(crate) fn router(reader: Reader) -> Router {
         .route("/feed/{feed}/{channel}/config", get(config::get))
         .route("/feed/{feed}/{channel}/data", get(data::get))
         .route("/feed/{feed}/{channel}/dead-letters", get(dead_letters::get))
+        .route("/feed/{feed}/{channel}/fields", get(names::fields))
         .route("/feed/{feed}/{channel}/latest", get(latest::get))
+        .route("/feed/{feed}/{channel}/sources", get(names::sources))
         .with_state(reader)
         .merge(console::router())
 }

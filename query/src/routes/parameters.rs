@@ -52,6 +52,21 @@ pub(crate) struct ProjParam {
     proj: Option<String>,
 }
 
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct NameParams {
+    /// What each name starts with.
+    prefix: Option<String>,
+    /// The most names: 100 by default.
+    #[param(minimum = 0)]
+    limit: Option<i64>,
+    /// From the `Link` header of the page before.
+    cursor: Option<String>,
+    /// Answers after this long with what the newest samples have, in place of a 504 after `query.timeout`.
+    #[param(example = "2s")]
+    max_time: Option<String>,
+}
+
 /// A stored sample, with all of its root fields, or a rollup. `proj` can leave out any field.
 #[derive(ToSchema)]
 #[schema(as = StoredSample)]
@@ -78,7 +93,8 @@ pub(crate) enum Failures {
     TimeLimit(ErrorBody),
 }
 
-/// One interval. Each field's results stand where a sample has the field, such as `data.v.min`.
+/// One interval of one group. Each `by` value and each field's results stand where a sample has that path, such as
+/// `tags.host` and `data.v.min`.
 #[derive(ToSchema)]
 pub(crate) struct Interval {
     /// Its start, in milliseconds since 1970.

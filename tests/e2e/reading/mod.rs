@@ -4,9 +4,12 @@ mod aggregates;
 mod catalog;
 mod exports;
 mod latest;
+mod names;
 mod own_storage;
 mod pages;
+mod random_aggregates;
 mod ranges;
+mod slow_readers;
 mod trouble;
 
 use bson::oid::ObjectId;

@@ -58,6 +58,8 @@ fn a_storage_with_many_samples_a_document_reads_as_raw_does() {
         ("data", "source=[null, 2.0]&proj={_id: 0, data.v: 1}&limit=25"),
         ("data", "ts=21&range=4&query={data.v: {$gt: 15}}"),
         ("latest", ""),
+        ("sources", "limit=3"),
+        ("fields", "limit=200"),
         ("latest", "to=-21&proj={_id: 0, data: 1}"),
         ("latest", "source=[2, {rack: 1}]&query={data.on: true}"),
         ("aggregate", &format!("every=7&fields=data.v,data.on&{ALL_OPS}")),

@@ -2,6 +2,7 @@
 //! bounded memory and ends in a result or in [`Damage`].
 
 mod field;
+mod outline;
 mod parse;
 
 use std::ops::Range;
@@ -9,6 +10,7 @@ use std::ops::Range;
 use xxhash_rust::xxh3::Xxh3Default;
 
 pub use self::field::{FieldValues, Slot};
+pub use self::outline::Outline;
 use crate::column::{Column, ColumnIndex, are_in_range};
 use crate::element::{is_well_formed, split_value};
 use crate::stream::{self, Wanted, frame};

@@ -1,5 +1,6 @@
 //! From a block's document to a [`Block`]: its figures, its sources and its header.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use bson::spec::ElementType;
@@ -15,6 +16,7 @@ use crate::{Damage, MAX_BLOCK_BYTES, MAX_DEPTH, MAX_SAMPLE_BYTES, MIN_SAMPLE_BYT
 /// A field takes two bytes of a sample at least, and at most this many times that of a header.
 const HEADER_GROWTH: usize = 48;
 const MAX_HEADER_BYTES: usize = 64 << 20;
+pub(super) const MALFORMED: &str = "a column is malformed";
 
 /// Hands out the streams of a block's `data`, which lie end to end.
 struct Streams {
@@ -31,12 +33,54 @@ impl Streams {
     }
 }
 
+/// A column as the header lists it, with the lengths of its streams.
+pub(super) struct ColumnEntry {
+    pub(super) column: Column,
+    cells: Option<i32>,
+    values: Option<i32>,
+}
+
+impl ColumnEntry {
+    pub(super) fn read(entry: &RawDocument) -> Result<Self, Damage> {
+        let (mut key, mut kind, mut parent, mut cells, mut values) = (None, None, None, None, None);
+        for field in entry {
+            let (name, value) = field?;
+            match name.as_str() {
+                "key" => key = value.as_str(),
+                "type" => kind = value.as_i32(),
+                "parent" => parent = Some(value.as_i32().unwrap_or(-1) as ColumnIndex),
+                "cells" => cells = value.as_i32(),
+                "values" => values = value.as_i32(),
+                _ => {}
+            }
+        }
+        let key = key.filter(|key| !key.contains('\0')).ok_or(MALFORMED)?;
+        let column = match kind.ok_or(MALFORMED)? {
+            WHOLE_TYPE if parent.is_none() => Column::whole(),
+            kind => {
+                let kind = u8::try_from(kind).ok().and_then(ElementType::from);
+                Column::new(parent, key, kind.ok_or("a column has an unknown type")?)
+            }
+        };
+        Ok(Self { column, cells, values })
+    }
+}
+
+pub(super) fn read_version(document: &RawDocument) -> Result<i32, Damage> {
+    match document.get_i32("version")? {
+        version @ 1..=VERSION => Ok(version),
+        other => Err(Damage(format!("it has format version {other}, and this hvdf reads up to {VERSION}"))),
+    }
+}
+
+/// `bytes` is the size of the block's samples.
+pub(super) fn read_header(document: &RawDocument, bytes: usize) -> Result<Cow<'_, [u8]>, Damage> {
+    frame::read(document.get_binary("header")?.bytes, MAX_HEADER_BYTES.min(HEADER_GROWTH * bytes))
+}
+
 impl Block {
     pub fn parse(document: &RawDocument) -> Result<Self, Damage> {
-        let version = document.get_i32("version")?;
-        if !(1..=VERSION).contains(&version) {
-            return Err(Damage(format!("it has format version {version}, and this hvdf reads up to {VERSION}")));
-        }
+        let version = read_version(document)?;
         let (count, bytes) = (document.get_i32("count")?, document.get_i32("bytes")?);
         let figures = [count.into(), document.get_i64("first")?, document.get_i64("last")?, bytes.into()];
         let sum = checksum(
@@ -58,7 +102,7 @@ impl Block {
         if first > last || Timestamp::new(first).is_err() || Timestamp::new(last).is_err() {
             return Err("its times are out of range".into());
         }
-        let header = frame::read(document.get_binary("header")?.bytes, MAX_HEADER_BYTES.min(HEADER_GROWTH * bytes))?;
+        let header = read_header(document, bytes)?;
         let header = RawDocument::from_bytes(&header)?;
         let data = document.get_binary("data")?.bytes.to_vec();
         let mut streams = Streams { next: 0, end: data.len() };
@@ -99,32 +143,12 @@ impl Block {
     }
 
     fn read_column(&mut self, entry: &RawDocument, streams: &mut Streams) -> Result<(), Damage> {
-        const MALFORMED: &str = "a column is malformed";
-        let (mut key, mut kind, mut parent, mut cells, mut values) = (None, None, None, None, None);
-        for field in entry {
-            let (name, value) = field?;
-            match name.as_str() {
-                "key" => key = value.as_str(),
-                "type" => kind = value.as_i32(),
-                "parent" => parent = Some(value.as_i32().unwrap_or(-1) as ColumnIndex),
-                "cells" => cells = value.as_i32(),
-                "values" => values = value.as_i32(),
-                _ => {}
-            }
-        }
+        let ColumnEntry { column, cells, values } = ColumnEntry::read(entry)?;
         let is_document =
             |index| self.columns.get(index as usize).is_some_and(|it| it.column.content == Content::Document);
-        let key = key.filter(|key| !key.contains('\0')).ok_or(MALFORMED)?;
-        if !parent.is_none_or(is_document) || self.columns.len() > self.bytes / 2 {
+        if !column.parent.is_none_or(is_document) || self.columns.len() > self.bytes / 2 {
             return Err(MALFORMED.into());
         }
-        let column = match kind.ok_or(MALFORMED)? {
-            WHOLE_TYPE => Column::whole(),
-            kind => {
-                let kind = u8::try_from(kind).ok().and_then(ElementType::from);
-                Column::new(parent, key, kind.ok_or("a column has an unknown type")?)
-            }
-        };
         let cells = streams.take(if column.has_cells() { cells.ok_or(MALFORMED)? } else { 0 })?;
         let values = streams.take(if column.has_dictionary() { values.ok_or(MALFORMED)? } else { 0 })?;
         self.columns.push(StoredColumn { column, cells, values });

@@ -8,11 +8,20 @@
 
 mod aggregate;
 mod batch;
+mod counter;
 mod defaults;
+mod distribution;
 mod error;
 mod field;
+mod field_list;
+mod from_samples;
+mod grid;
+mod moments;
+mod names;
+mod operation;
 mod projection;
 mod selection;
+mod source_list;
 mod sum;
 
 use std::sync::Arc;
@@ -20,14 +29,27 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bson::Document;
 
+pub use self::aggregate::{AggregateRequest, FieldSummary, IntervalSummary, Measure};
 #[doc(hidden)]
-pub use self::aggregate::heap_bytes;
-pub use self::aggregate::{AggregateOp, AggregateRequest, FieldSummary, IntervalGrid, IntervalSummary, Measure};
+pub use self::aggregate::{check_interval_size, heap_bytes, values_bytes};
 pub use self::batch::{Batches, Documents, SampleBatch, SampleBatches, SummaryBatches};
+#[doc(hidden)]
+pub use self::counter::{Counter, LastNumbers};
+pub use self::distribution::Percentile;
+#[doc(hidden)]
+pub use self::distribution::{Distribution, interpolate};
 pub use self::error::ReadError;
 pub use self::field::Field;
+pub use self::field_list::{FieldList, ListedField};
+pub use self::from_samples::aggregate_samples;
+pub use self::grid::{IntervalGrid, Stretch};
+#[doc(hidden)]
+pub use self::moments::Moments;
+pub use self::names::{NamePage, NameSearch};
+pub use self::operation::AggregateOp;
 pub use self::projection::Projection;
 pub use self::selection::{Order, SampleRequest, SliceSelection, SortKey, Window};
+pub use self::source_list::SourceList;
 use crate::Period;
 
 /// Reads a storage's slices. Only [`samples`](Self::samples) is required: the other reads are computed from it, unless
@@ -56,15 +78,15 @@ pub trait StorageReader: Send + Sync {
         self.samples(selection, &SampleRequest::new(Order::NewestFirst)).await
     }
 
-    /// Summaries of the selected samples, oldest interval first. An interval may come in several summaries, of which
-    /// the one with the earlier samples comes first. Query merges them.
+    /// Summaries of the selected samples, oldest interval first. A group may have several summaries of one interval, of
+    /// which the one with the earlier samples comes first. Query merges them.
     async fn aggregate(
         &self,
         selection: &SliceSelection,
         request: &Arc<AggregateRequest>,
         grid: IntervalGrid,
     ) -> Result<SummaryBatches, ReadError> {
-        defaults::aggregate(self, selection, request, grid).await
+        aggregate_samples(self, selection, request, grid).await
     }
 
     /// Whether an aggregate is one command, to which MongoDB gives one core. Query then divides a long window, and reads
@@ -75,6 +97,23 @@ pub trait StorageReader: Send + Sync {
 
     /// Refuses an aggregate that cannot be computed from what is stored. It is asked also where there is no slice.
     fn check_aggregate(&self, _request: &AggregateRequest) -> Result<(), ReadError> {
+        Ok(())
+    }
+
+    /// Adds the source of each selected sample to the list. The slices come newest first, and all at once, so that what
+    /// is known from one can save work in the next.
+    async fn list_sources(&self, slices: &[SliceSelection], list: &SourceList) -> Result<(), ReadError> {
+        for slice in slices {
+            list.add_from_samples(self, slice).await?;
+        }
+        Ok(())
+    }
+
+    /// The same for the fields of the selected samples.
+    async fn list_fields(&self, slices: &[SliceSelection], list: &FieldList) -> Result<(), ReadError> {
+        for slice in slices {
+            list.add_from_samples(self, slice).await?;
+        }
         Ok(())
     }
 

@@ -7,6 +7,7 @@ mod aggregate;
 mod indexes;
 mod layout;
 pub(super) mod source_time;
+mod sources;
 mod view;
 
 use std::sync::Arc;
@@ -17,11 +18,11 @@ use futures_util::StreamExt;
 use hvdf_common::Period;
 use hvdf_common::plugin::read::{
     AggregateRequest, Batches, Documents, IntervalGrid, Order, Projection, ReadError, SampleBatch, SampleBatches,
-    SampleRequest, SliceSelection, SortKey, StorageReader, SummaryBatches, Window,
+    SampleRequest, SliceSelection, SortKey, SourceList, StorageReader, SummaryBatches, Window, aggregate_samples,
 };
 use mongodb::raw_batch_cursor::RawBatchCursor;
 
-pub(super) use self::aggregate::{accumulator, unsupported, value_of};
+pub(super) use self::aggregate::{accumulator, is_number, unsupported, value_of};
 pub(super) use self::indexes::Indexes;
 pub(super) use self::layout::{Content, IdLayout, Plan, bounds, key_with_time, source_condition};
 use self::view::View;
@@ -95,15 +96,27 @@ impl StorageReader for DocumentReader {
         request: &Arc<AggregateRequest>,
         grid: IntervalGrid,
     ) -> Result<SummaryBatches, ReadError> {
+        if self.summary_period().is_none() && request.needs_any(&aggregate::BEYOND_MONGODB) {
+            return aggregate_samples(self, selection, request, grid).await;
+        }
         let filter = self.query(selection, Order::OldestFirst).await?.filter;
-        let stages = aggregate::stages(&*self.ids, &*self.content, request, grid)?;
-        let cursor = run_pipeline(selection, filter, stages, request.batch_summaries()).await?;
+        let stretches = grid.stretches_in(selection.window);
+        let pipeline = aggregate::Pipeline { ids: &*self.ids, content: &*self.content, request, stretches };
+        let stages = pipeline.stages(selection.collection.name(), &filter)?;
+        let cursor = run_pipeline(selection, filter, stages, pipeline.batch_rows()).await?;
         let request = request.clone();
         Ok(Replies::boxed(cursor, move |rows| rows.iter().map(|row| aggregate::read_row(row, &request)).collect()))
     }
 
     fn check_aggregate(&self, request: &AggregateRequest) -> Result<(), ReadError> {
         self.content.check_aggregate(request)
+    }
+
+    async fn list_sources(&self, slices: &[SliceSelection], list: &SourceList) -> Result<(), ReadError> {
+        for slice in slices {
+            sources::list(self, slice, list).await?;
+        }
+        Ok(())
     }
 
     async fn count(&self, selection: &SliceSelection) -> Result<u64, ReadError> {

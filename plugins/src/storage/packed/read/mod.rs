@@ -3,14 +3,20 @@
 
 mod aggregate;
 mod blocks;
+mod counters;
+mod fields;
 mod filter;
+mod groups;
+mod labels;
 mod latest;
 mod materialize;
+mod numbers;
 mod projection;
 mod request;
 mod rows;
 mod scan;
 mod server;
+mod sources;
 mod summary;
 mod view;
 
@@ -20,8 +26,8 @@ use async_trait::async_trait;
 use bson::{Bson, RawBsonRef};
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::{
-    AggregateRequest, IntervalGrid, Order, Projection, ReadError, SampleBatches, SampleRequest, SliceSelection,
-    SortKey, StorageReader, SummaryBatches, Window,
+    AggregateRequest, FieldList, IntervalGrid, Order, Projection, ReadError, SampleBatches, SampleRequest,
+    SliceSelection, SortKey, SourceList, StorageReader, SummaryBatches, Window,
 };
 use hvdf_common::{Outage, Sample};
 
@@ -50,6 +56,14 @@ impl StorageReader for Reader {
         grid: IntervalGrid,
     ) -> Result<SummaryBatches, ReadError> {
         Ok(Box::new(aggregate::Aggregate::new(Request::of(selection).await?, request.clone(), grid)))
+    }
+
+    async fn list_sources(&self, slices: &[SliceSelection], list: &SourceList) -> Result<(), ReadError> {
+        sources::list(slices, list).await
+    }
+
+    async fn list_fields(&self, slices: &[SliceSelection], list: &FieldList) -> Result<(), ReadError> {
+        fields::list(slices, list).await
     }
 
     async fn count(&self, selection: &SliceSelection) -> Result<u64, ReadError> {

@@ -40,13 +40,16 @@ export function parse(text) {
  * @param {string} path
  * @param {Record<string, string | number | undefined>} [params] Those that are undefined are left out.
  * @param {AbortSignal} [signal]
- * @returns {Promise<any>}
+ * @returns {Promise<Response>} One that succeeded.
  */
-export async function get(path, params = {}, signal = undefined) {
+export async function request(path, params = {}, signal = undefined) {
   const query = new URLSearchParams(Object.entries(params).filter(([, value]) => value !== undefined));
   const headers = { accept: "application/json", ...(token.get() && { authorization: `Bearer ${token.get()}` }) };
   const response = await fetch(`${path}?${query}`, { headers, signal, cache: "no-store" });
-  if (response.ok) return parse(await response.text());
+  if (response.ok) return response;
   const body = await response.json().catch(() => null);
   throw new Refusal(response.status, body?.errors?.join("; ") ?? `The server answered ${response.status}.`);
 }
+
+/** @type {(...args: Parameters<typeof request>) => Promise<any>} */
+export const get = async (...args) => parse(await (await request(...args)).text());

@@ -1,15 +1,16 @@
 // Draws series as SVG: a line, and a band from minimum to maximum, so that downsampling hides no spike.
 
+import { dateAndClock, fromWall, offsetAt, time } from "./clock.js";
 import { html, svg } from "./dom.js";
-import { DAY, MINUTE, SECOND, short, time } from "./format.js";
-import { stepFor } from "./series.js";
+import { DAY, HOUR, MINUTE, SECOND, short } from "./format.js";
+import { stepFor, usualGap } from "./intervals.js";
 
 /** @typedef {import("./series.js").Point} Point */
 /** @typedef {import("./series.js").Series} Series */
 /** @typedef {{x: (ts: number) => number, y: (value: number) => number, ts: (x: number) => number}} Scales */
 
 const MARGIN = { top: 10, right: 8, bottom: 24, left: 58 };
-const COLOURS = 8;
+const COLOURS = 16;
 const TICK_PIXELS = 110;
 const DRAG_PIXELS = 6;
 /** A line breaks where points lie this many times farther apart than they usually do. */
@@ -22,7 +23,7 @@ export const swatch = (index) => html("i", { class: `swatch s${index % COLOURS}`
 /**
  * @param {HTMLElement} box
  * @param {Series[]} series At least one, each with a point.
- * @param {import("./series.js").Window} window
+ * @param {import("./intervals.js").Window} window
  * @param {(from: number, to: number) => void} zoom Called with the range that was dragged over.
  */
 export function drawChart(box, series, window, zoom) {
@@ -69,34 +70,38 @@ function valueTicks(points) {
 /** @type {(from: number, to: number, most: number) => [number, string][]} */
 function timeTicks(from, to, most) {
   const step = stepFor(to - from, most);
-  const ticks = [];
-  if (step >= 30 * DAY) {
-    const months = [1, 2, 3, 6, 12, 24, 60, 120, 600, 1200].find((n) => (to - from) / (n * 30 * DAY) <= most) ?? 12000;
-    const start = (month) => new Date(0).setUTCFullYear(0, month, 1);
-    for (
-      let month = Math.floor((new Date(from).getUTCFullYear() * 12) / months) * months;
-      start(month) < to;
-      month += months
-    ) {
-      if (start(month) >= from) ticks.push([start(month), time(start(month)).slice(0, months < 12 ? -12 : -15)]);
-    }
-    return ticks;
-  }
+  if (step >= 30 * DAY) return monthTicks(from, to, most);
   const clockLength = step < SECOND ? 12 : step < MINUTE ? 8 : 5;
-  for (let ts = Math.ceil(from / step) * step; ts < to; ts += step) {
-    const [date, clock] = new Date(ts).toISOString().split("T");
-    ticks.push([ts, ts % DAY === 0 ? date : clock.slice(0, clockLength)]);
+  const offset = offsetAt(from);
+  const ticks = [];
+  for (let wall = Math.ceil((from + offset) / step) * step; wall < to + offset; wall += step) {
+    // Short steps go evenly through a change of the clocks. Long ones keep to the hours that the clocks show.
+    const ts = step <= HOUR ? wall - offset : fromWall(wall);
+    const [date, clock] = dateAndClock(ts);
+    ticks.push([ts, step >= DAY || clock === "00:00:00.000" ? date : clock.slice(0, clockLength)]);
+  }
+  return ticks;
+}
+
+/** @type {(from: number, to: number, most: number) => [number, string][]} */
+function monthTicks(from, to, most) {
+  const months = [1, 2, 3, 6, 12, 24, 60, 120, 600, 1200].find((n) => (to - from) / (n * 30 * DAY) <= most) ?? 12000;
+  const start = (month) => fromWall(new Date(0).setUTCFullYear(0, month, 1));
+  const first = Math.floor((new Date(from).getUTCFullYear() * 12) / months) * months;
+  const ticks = [];
+  for (let month = first; start(month) < to; month += months) {
+    const [date] = dateAndClock(start(month));
+    if (start(month) >= from) ticks.push([start(month), date.slice(0, months < 12 ? -3 : -6)]);
   }
   return ticks;
 }
 
 /** @type {(points: Point[], scales: Scales) => SVGElement[]} */
 function paths(points, { x, y }) {
-  const gaps = points.slice(1).map((point, index) => point.ts - points[index].ts);
-  const usualGap = [...gaps].sort((a, b) => a - b)[gaps.length >> 1];
+  const longestGap = GAP_FACTOR * usualGap(points);
   const runs = [];
   points.forEach((point, index) =>
-    gaps[index - 1] <= GAP_FACTOR * usualGap ? runs.at(-1).push(point) : runs.push([point]),
+    point.ts - points[index - 1]?.ts <= longestGap ? runs.at(-1).push(point) : runs.push([point]),
   );
   const through = (run, key) =>
     run.map((point) => `${x(point.ts).toFixed(1)},${y(point[key] ?? point.value).toFixed(1)}`).join("L");

@@ -1,65 +1,37 @@
-// The chart and its controls. A control only changes the address; the chart follows the address.
+// Loads and shows the chart that the address asks for, and hands it on as a link or a file.
 
-import { get, parse } from "./api.js";
+import { get, request } from "./api.js";
 import { drawChart, swatch } from "./chart.js";
-import { byId, html, redraw } from "./dom.js";
-import { exactly, text, time } from "./format.js";
+import { time, zoneName } from "./clock.js";
+import { MOST_BUTTONS, showControls, startControls } from "./controls.js";
+import { byId, html } from "./dom.js";
+import { SEARCH_TIME, labelOf, loadFields, opsOf, usualField } from "./fields.js";
+import { MINUTE, whole } from "./format.js";
+import { intervalsOf, usualGap, windowOf } from "./intervals.js";
 import { currentView, go, linkTo } from "./link.js";
-import { chartableFields, keysOf, loadSeries, windowOf } from "./series.js";
+import { loadChart } from "./series.js";
 
 /** @typedef {import("./link.js").View} View */
+/** @typedef {import("./controls.js").Choices} Choices */
+/** @typedef {{path: string, view: View, state: any, samples: any[], signal: AbortSignal}} Channel */
 
-const RANGES = [
-  ["1h", "now-1h"],
-  ["24h", "now-24h"],
-  ["7d", "now-7d"],
-  ["30d", "now-30d"],
-  ["All", undefined],
-];
-const MOST_CHOICES = 40;
-/** Up to this many samples, a channel is searched for its sources even without an index. */
-const SCANNED_SAMPLES = 1_000_000;
+/** The operations whose line lies between the minimum and the maximum, and so gets them as a band. */
+const BANDED_OPS = ["mean", "median", "first", "last"];
+/** Up to this many samples, the fields and sources are looked up after each change, and otherwise once a minute. */
+const FEW_SAMPLES = 10_000;
 
-/** The fields that are charted, which are the view's or else the first that there is. */
+/** The fields and the first sources of a channel, with the time and its count of samples when they were looked up. */
+let names = { path: "", count: 0, at: 0, fields: [], sources: [] };
+/** The fields that are charted, which are the view's or else the usual one. */
 let charted = [];
-/** What the chart was loaded from, so that a refresh that changes nothing loads nothing. */
-let loadedFrom = "";
-let draw = () => {};
-/** The channel whose sources have been looked up, and those sources as JSON. */
-let known = { path: "", sources: [] };
+/** What is on show. `key` is all that it was loaded from, so that a refresh that changes nothing loads nothing. */
+let shown = null;
 
 export function startExplorer() {
-  onSubmit("window", () =>
-    go({ from: byId("from").value.trim() || undefined, to: byId("to").value.trim() || undefined }),
-  );
-  onSubmit("add-field", (input) => go({ field: [...new Set([...charted, take(input)])] }));
-  onSubmit("add-source", (input) => go({ source: [...new Set([...currentView().source, asJson(take(input))])] }));
+  startControls();
   byId("share").addEventListener("click", share);
-  new ResizeObserver(() => draw()).observe(byId("chart"));
-}
-
-/** @type {(id: string, act: (input: HTMLInputElement) => void) => void} */
-function onSubmit(id, act) {
-  byId(id).addEventListener("submit", (event) => {
-    event.preventDefault();
-    act(event.target.elements[0]);
-  });
-}
-
-/** @type {(input: HTMLInputElement) => string} */
-function take(input) {
-  const { value } = input;
-  input.value = "";
-  return value;
-}
-
-/** @type {(typed: string) => string} */
-function asJson(typed) {
-  try {
-    return JSON.stringify(parse(typed));
-  } catch {
-    return JSON.stringify(typed);
-  }
+  byId("download").addEventListener("click", () => download().catch((error) => say(error.message)));
+  new ResizeObserver(() => shown?.draw()).observe(byId("chart"));
 }
 
 async function share() {
@@ -74,90 +46,85 @@ async function share() {
   }
 }
 
-/**
- * @param {{path: string, view: View, state: any, samples: any[], signal: AbortSignal}} channel
- * @returns {Promise<void>}
- */
-export async function showExplorer({ path, view, state, samples, signal }) {
-  const fields = chartableFields(samples, state.rollup_period_ms !== null);
-  charted = view.field.length > 0 ? view.field : [...fields.keys()].slice(0, 1);
-  const showSources = () => {
-    const sources = [...(known.path === path ? known.sources : []), ...sourcesOf(samples)];
-    showChoices("source", sources.sort(new Intl.Collator("en", { numeric: true }).compare), view.source, (json) =>
-      text(parse(asJson(json))),
-    );
-  };
-  showRange(view);
-  showChoices("field", [...fields.keys()], charted, (field) => keysOf(field).join("."));
-  showSources();
-  await showChart({ path, periodMs: state.rollup_period_ms ?? 1, fields }, view, state, samples, signal);
-  if (known.path !== path && (state.count <= SCANNED_SAMPLES || state.suggested_tasks.length === 0)) {
-    // The newest samples name some sources already, so a failure here costs only the quiet ones.
-    const latest = await get(`${path}/latest`, {}, signal).catch(() => []);
-    if (signal.aborted) return;
-    known = { path, sources: sourcesOf(latest) };
-    showSources();
-  }
+/** A plain link could not carry the token. */
+async function download() {
+  const { path, params, fileName } = shown;
+  const response = await request(`${path}/aggregate`, { ...params, format: "csv" });
+  const href = URL.createObjectURL(await response.blob());
+  html("a", { href, download: fileName }).click();
+  setTimeout(() => URL.revokeObjectURL(href), MINUTE);
 }
 
-/** @type {(samples: any[]) => string[]} */
-const sourcesOf = (samples) =>
-  samples.filter(({ source }) => source != null).map(({ source }) => JSON.stringify(source));
-
-/** @type {(view: View) => void} */
-function showRange({ from, to }) {
-  redraw(byId("ranges"), [from, to], () => {
-    for (const [id, end] of [
-      ["from", from],
-      ["to", to],
-    ]) {
-      byId(id).value = /^-?\d{1,14}$/.test(end) ? time(Number(end)) : (end ?? "");
-    }
-    return RANGES.map(([label, start]) => {
-      const click = () => go({ from: start, to: undefined });
-      return html("button", { type: "button", "aria-pressed": start === from && !to, click }, label);
-    });
-  });
-}
-
-/** @type {(name: "field" | "source", offered: string[], chosen: string[], label: (value: string) => string) => void} */
-function showChoices(name, offered, chosen, label) {
-  const values = [...new Set([...[...new Set(offered)].slice(0, MOST_CHOICES), ...chosen])];
-  const button = (caption, isPressed, next) =>
-    html("button", { type: "button", "aria-pressed": isPressed, click: () => go({ [name]: next }) }, caption);
-  redraw(byId(`${name}s`), [values, chosen], () => [
-    name === "source" && button("all together", chosen.length === 0, []),
-    ...values.map((value) => {
-      const others = chosen.filter((other) => other !== value);
-      return button(label(value), chosen.includes(value), chosen.includes(value) ? others : [...chosen, value]);
-    }),
-  ]);
-}
-
-/** @type {(channel: object, view: View, state: any, samples: any[], signal: AbortSignal) => Promise<void>} */
-async function showChart(channel, view, state, samples, signal) {
-  const box = byId("chart");
-  if (charted.length === 0) return say("The newest samples have no numbers. Name a field to chart it.");
+/** @type {(channel: Channel) => Promise<void>} */
+export async function showExplorer(channel) {
+  const { view, state, samples, signal } = channel;
   try {
-    const window = windowOf(view, state);
-    const choice = { fields: charted, sources: view.source, window };
-    const key = JSON.stringify([channel.path, choice, state.count, samples]);
-    if (key === loadedFrom) return;
-    box.setAttribute("aria-busy", "true");
-    const { series, every, ops } = await loadSeries(channel, choice, signal);
-    if (series.length === 0)
-      return say(`No numbers in this range. The samples run from ${time(state.first)} to ${time(state.last)}.`);
-    draw = () => box.clientWidth > 0 && drawChart(box, series, window, (from, to) => go({ from, to }));
-    draw();
-    loadedFrom = key;
-    byId("legend").replaceChildren(...series.map(({ name }, index) => html("span", {}, swatch(index), name)));
-    byId("resolution").textContent =
-      `${ops[0]} of each ${exactly(every)}${ops.length > 1 ? ", min to max shaded" : ""} · UTC · drag to zoom`;
+    await loadNames(channel);
+    charted = view.field.length > 0 ? view.field : [usualField(names.fields, samples) ?? []].flat();
+    const ops = opsOf(charted.map((path) => names.fields.find((field) => field.path === path)));
+    const by = view.by ?? (view.source.length > 0 ? "source" : "none");
+    const periodMs = state.rollup_period_ms ?? 1;
+    const op = view.op ?? ops[0] ?? "mean";
+    const choices = { ...names, periodMs, ops, charted, op, by: by === "none" ? undefined : by };
+    showControls(view, choices);
+    if (charted.length === 0) return say("No field has numbers. Choose one to count its values.");
+    await showChart(channel, choices);
   } catch (error) {
     if (!signal.aborted) say(error.message);
   } finally {
-    if (!signal.aborted) box.removeAttribute("aria-busy");
+    if (!signal.aborted) byId("chart").removeAttribute("aria-busy");
   }
+}
+
+/** @type {(channel: Channel) => Promise<void>} */
+async function loadNames({ path, state, signal }) {
+  const isRecent = state.count > FEW_SAMPLES && names.count > FEW_SAMPLES && Date.now() - names.at < MINUTE;
+  if (names.path === path && names.fields.length > 0 && (names.count === state.count || isRecent)) return;
+  const [fields, sources] = await Promise.all([
+    loadFields(path, signal),
+    get(`${path}/sources`, { limit: MOST_BUTTONS + 1, max_time: SEARCH_TIME }, signal),
+  ]);
+  names = { path, count: state.count, at: Date.now(), fields, sources: sources.map((it) => JSON.stringify(it)) };
+}
+
+/** @type {(channel: Channel, choices: Choices) => Promise<void>} */
+async function showChart({ path, view, state, samples, signal }, { ops, op, by, periodMs }) {
+  const box = byId("chart");
+  const window = windowOf(view, state);
+  const intervals = intervalsOf(view.every, window, periodMs);
+  const allowsBand = BANDED_OPS.includes(op) && ops.includes("min") && ops.includes("max");
+  const question = { window, intervals, fields: charted, sources: view.source, op, allowsBand, by, fill: view.fill };
+  const key = JSON.stringify([path, question, zoneName(), state.count, samples]);
+  if (key === shown?.key) return;
+  box.setAttribute("aria-busy", "true");
+  if (op === "rate" && !view.every) {
+    // A step counts wholly in one interval, so intervals shorter than the steps would show too high a rate.
+    const { series } = await loadChart(path, { ...question, fill: undefined }, signal);
+    const longestStep = Math.max(0, ...series.map(({ points }) => usualGap(points)));
+    question.intervals = intervalsOf(undefined, window, periodMs, longestStep);
+  }
+  const chart = await loadChart(path, question, signal);
+  const { series, params } = chart;
+  if (series.length === 0)
+    return say(`No numbers in this range. The samples run from ${time(state.first)} to ${time(state.last)}.`);
+  const draw = () => box.clientWidth > 0 && drawChart(box, series, window, (from, to) => go({ from, to }));
+  shown = { key, draw, path, params, fileName: `${view.feed}-${view.channel}-${op}.csv` };
+  draw();
+  byId("download").disabled = false;
+  byId("legend").replaceChildren(...series.map(({ name }, index) => html("span", {}, swatch(index), name)));
+  byId("resolution").textContent = caption(question, chart);
+}
+
+/** @type {(question: import("./series.js").Question, chart: import("./series.js").Chart) => string} */
+function caption({ op, intervals, by }, { hasBand, groups }) {
+  const isCutInUtc = !intervals.tz && zoneName() !== "UTC";
+  const parts = [
+    groups?.shown < groups?.all && `the ${groups.shown} highest of ${whole(groups.all)} values of ${labelOf(by)}`,
+    `${op} of each ${intervals.every}${isCutInUtc ? " of UTC" : ""}${hasBand ? ", min to max shaded" : ""}`,
+    zoneName(),
+    "drag to zoom",
+  ];
+  return parts.filter(Boolean).join(" · ");
 }
 
 /**
@@ -165,7 +132,8 @@ async function showChart(channel, view, state, samples, signal) {
  * @param {string} message
  */
 export function say(message) {
-  [draw, loadedFrom] = [() => {}, ""];
+  shown = null;
+  byId("download").disabled = true;
   byId("chart").replaceChildren(html("p", { class: "quiet" }, message));
   byId("chart").removeAttribute("aria-busy");
   byId("legend").replaceChildren();

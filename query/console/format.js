@@ -1,4 +1,4 @@
-// Numbers, times and values as text. All times are UTC.
+// Numbers, lengths of time and values as text.
 
 export const SECOND = 1000;
 export const MINUTE = 60 * SECOND;
@@ -34,15 +34,6 @@ export function bytes(count) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(count, 1)) / 10));
   return `${short(count / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 }
-
-/** @type {(ms: number | null) => string} */
-export const time = (ms) =>
-  ms === null
-    ? "–"
-    : new Date(ms)
-        .toISOString()
-        .replace("T", " ")
-        .replace(/(\.000)?Z/, "");
 
 /** @type {(ms: number) => string} */
 export function roughly(ms) {

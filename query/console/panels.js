@@ -1,8 +1,9 @@
 // A channel's figures, and the tabs below its chart.
 
 import { get } from "./api.js";
+import { time, zoneName } from "./clock.js";
 import { byId, html, redraw } from "./dom.js";
-import { bytes, counted, roughly, text, time, whole } from "./format.js";
+import { bytes, counted, roughly, text, whole } from "./format.js";
 import { linkTo } from "./link.js";
 
 /** @typedef {[heading: string, kind: string, cell: (row: any) => string]} Column */
@@ -14,7 +15,7 @@ const TABS = { samples: "Newest samples", slices: "Slices", "dead-letters": "Dea
 export function showSummary(state) {
   document.title = `${state.feed}/${state.name} · hvdf`;
   redraw(byId("title"), [state.feed, state.name], () => [html("span", {}, `${state.feed} / `), state.name]);
-  const span = state.first === null ? "" : `${time(state.first)} to ${time(state.last)} UTC · `;
+  const span = state.first === null ? "" : `${time(state.first)} to ${time(state.last)} ${zoneName()} · `;
   redraw(byId("subtitle"), [span, state.topic], () => [`${span}topic ${state.topic ?? "–"}`]);
   redraw(byId("problems"), [state.problems, state.warnings], () => [
     ...state.problems.map((problem) => html("p", { class: "notice bad" }, problem)),
@@ -24,7 +25,8 @@ export function showSummary(state) {
   redraw(byId("tiles"), tiles, () =>
     tiles.map(([label, value, note, isBad]) => {
       const figure = html("dd", { class: isBad ? "bad" : null }, value);
-      return html("div", { class: "card" }, html("dt", {}, label), figure, html("dd", { class: "quiet" }, note));
+      const remark = html("dd", { class: "quiet", title: note }, note);
+      return html("div", { class: "card" }, html("dt", {}, label), figure, remark);
     }),
   );
 }
@@ -61,7 +63,7 @@ export async function showTabs({ path, view, state, samples, signal }) {
       html("a", { href: linkTo({ ...view, tab }), "aria-current": tab === open ? "page" : null }, label),
     ),
   );
-  const show = (shown, build) => redraw(byId("panel"), [open, shown], build);
+  const show = (shown, build) => redraw(byId("panel"), [open, zoneName(), shown], build);
   if (open === "samples") show(samples, () => sampleTable(samples));
   if (open === "slices") show(state.slices, () => sliceTable(state.slices));
   if (open === "config") show([state.config, state.tasks, state.suggested_tasks], () => configuration(state));
@@ -96,7 +98,7 @@ function sampleTable(samples) {
   if (samples.length === 0) return [note("No samples.")];
   const others = (sample) => Object.entries(sample).filter(([key]) => !["_id", "ts", "source", "data"].includes(key));
   const columns = [
-    ["Time (UTC)", "", (sample) => time(sample.ts ?? null)],
+    [`Time (${zoneName()})`, "", (sample) => time(sample.ts ?? null)],
     samples.some((sample) => "source" in sample) && ["Source", "prose", (sample) => text(sample.source)],
     ["Data", "code", (sample) => text(JSON.stringify(sample.data))],
     samples.some((sample) => others(sample).length > 0) && [
@@ -114,7 +116,7 @@ function sliceTable(slices) {
   if (slices.length === 0) return [note("No slices.")];
   const shown = table(slices.slice(-MOST_ROWS).reverse(), [
     ["Collection", "code", (slice) => slice.name],
-    ["From (UTC)", "", (slice) => time(slice.from)],
+    [`From (${zoneName()})`, "", (slice) => time(slice.from)],
     ["To", "", (slice) => time(slice.to)],
     ["Documents", "number", (slice) => whole(slice.count)],
     ["Size", "number", (slice) => bytes(slice.bytes)],
@@ -128,7 +130,7 @@ function sliceTable(slices) {
 function letterTable(letters, count) {
   if (letters.length === 0) return [note("No dead letters.")];
   const shown = table(letters, [
-    ["Time (UTC)", "", (letter) => time(letter.at)],
+    [`Time (${zoneName()})`, "", (letter) => time(letter.at)],
     ["Reason", "prose", (letter) => text(letter.reason)],
     ["Payload", "code", (letter) => text(letter.payload)],
     ["Partition", "number", (letter) => String(letter.partition)],
@@ -146,7 +148,7 @@ function configuration({ config, tasks, suggested_tasks: suggested }) {
       table(tasks, [
         ["Task", "", (task) => task.name],
         ["Every", "", (task) => roughly(task.period_ms)],
-        ["Last run (UTC)", "", (task) => time(task.last?.at ?? null)],
+        [`Last run (${zoneName()})`, "", (task) => time(task.last?.at ?? null)],
         ["Result", "prose", (task) => result(task.last)],
       ]),
     );

@@ -44,7 +44,8 @@ export function showSidebar(reload) {
   const lists = feeds.map(({ name: feed, channels }, index) => {
     const matching = (channels ?? []).filter(({ name }) => `${feed}/${name}`.toLowerCase().includes(wanted));
     const rows = matching.slice(0, MOST_CHANNELS).map(({ name, lag, dead_letters, problems }) => {
-      return { feed, name, lag, dead_letters, problems, isCurrent: feed === view.feed && name === view.channel };
+      const isCurrent = feed === view.feed && name === view.channel;
+      return { feed, name, lag, dead_letters, problems, isCurrent, zone: view.zone };
     });
     return { feed, rows, hidden: matching.length - rows.length, open: isOpen(feed, index) };
   });
@@ -62,11 +63,11 @@ export function showSidebar(reload) {
 }
 
 /** @type {(channel: any) => HTMLElement} */
-function row({ feed, name, lag, dead_letters: dead, problems, isCurrent }) {
+function row({ feed, name, lag, dead_letters: dead, problems, isCurrent, zone }) {
   return html(
     "a",
     {
-      href: linkTo({ feed, channel: name }),
+      href: linkTo({ feed, channel: name, zone }),
       title: [name, ...problems].join("\n"),
       "aria-current": isCurrent ? "page" : null,
     },

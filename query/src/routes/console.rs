@@ -11,18 +11,23 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 /// Each file's route, media type and content.
-const FILES: [(&str, &str, &str); 13] = [
+const FILES: [(&str, &str, &str); 18] = [
     ("/", "text/html; charset=utf-8", include_str!("../../console/index.html")),
     ("/console/icon.svg", "image/svg+xml", include_str!("../../console/icon.svg")),
     ("/console/style.css", "text/css; charset=utf-8", include_str!("../../console/style.css")),
     ("/console/api.js", SCRIPT, include_str!("../../console/api.js")),
     ("/console/app.js", SCRIPT, include_str!("../../console/app.js")),
     ("/console/chart.js", SCRIPT, include_str!("../../console/chart.js")),
+    ("/console/clock.js", SCRIPT, include_str!("../../console/clock.js")),
+    ("/console/controls.js", SCRIPT, include_str!("../../console/controls.js")),
     ("/console/dom.js", SCRIPT, include_str!("../../console/dom.js")),
     ("/console/explorer.js", SCRIPT, include_str!("../../console/explorer.js")),
+    ("/console/fields.js", SCRIPT, include_str!("../../console/fields.js")),
     ("/console/format.js", SCRIPT, include_str!("../../console/format.js")),
+    ("/console/intervals.js", SCRIPT, include_str!("../../console/intervals.js")),
     ("/console/link.js", SCRIPT, include_str!("../../console/link.js")),
     ("/console/panels.js", SCRIPT, include_str!("../../console/panels.js")),
+    ("/console/picker.js", SCRIPT, include_str!("../../console/picker.js")),
     ("/console/series.js", SCRIPT, include_str!("../../console/series.js")),
     ("/console/sidebar.js", SCRIPT, include_str!("../../console/sidebar.js")),
 ];

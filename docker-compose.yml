@@ -91,7 +91,8 @@ services:
 
   query:
     <<: *hvdf
-    command: [query]
+    # The gateway's buffers hide a slow reader's progress for longer.
+    command: [query, --set, limits.client_timeout=90s]
     depends_on:
       mongodb: {condition: service_healthy}
 

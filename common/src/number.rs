@@ -23,6 +23,17 @@ impl Number {
         }
     }
 
+    /// The same, for summaries: to them NaN is no number.
+    #[inline]
+    pub fn except_nan(value: RawBsonRef<'_>) -> Option<Self> {
+        Self::of(value).filter(|number| !number.is_nan())
+    }
+
+    #[inline]
+    pub fn is_nan(self) -> bool {
+        matches!(self, Self::Double(number) if number.is_nan())
+    }
+
     #[cold]
     fn of_decimal(number: Decimal128) -> Option<Self> {
         number.to_string().parse().ok().map(Self::Double)

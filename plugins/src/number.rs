@@ -8,10 +8,7 @@ use crate::excerpt::excerpt;
 /// A number that has an order, or the reason why the value is none.
 #[inline]
 pub(crate) fn required_number(value: RawBsonRef<'_>) -> Result<Number, String> {
-    match Number::of(value) {
-        Some(number) if !number.as_f64().is_nan() => Ok(number),
-        _ => Err(no_number(value)),
-    }
+    Number::except_nan(value).ok_or_else(|| no_number(value))
 }
 
 #[cold]

@@ -28,7 +28,7 @@ pub trait Summary {
         Ok(())
     }
 
-    /// Adds a value that passed the check: never null, and never a document. Times come in any order.
+    /// Adds a value that passed the check: never null, NaN or a document. Times come in any order.
     fn add(&mut self, value: RawBsonRef<'_>, ts: Timestamp);
 
     /// Puts the result into `results`, under the operation's key. What else it needs to go on later, and readers are

@@ -16,7 +16,9 @@ pub(super) fn register(registry: &mut Registry) {
 }
 
 fn start(key: &'static str, wins: Ordering, results: &Document) -> Result<Box<dyn Summary>, String> {
-    Ok(Box::new(Extreme { key, wins, best: stored_number(results, key)? }))
+    // The original HVDF could store NaN, which no minimum would ever replace.
+    let best = stored_number(results, key)?.filter(|best| !best.is_nan());
+    Ok(Box::new(Extreme { key, wins, best }))
 }
 
 struct Extreme {

@@ -5,6 +5,7 @@ mod count;
 mod extreme;
 mod first_last;
 mod group_count;
+mod sketch;
 mod total;
 
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub(crate) fn register(registry: &mut Registry) {
     group_count::register(registry);
     add_to_set::register(registry);
     first_last::register(registry);
+    sketch::register(registry);
 }
 
 /// Takes up a summary from the stored results and notes.

@@ -1,115 +1,78 @@
-//! Merges the summaries of an interval, which come from any number of slice windows in time order, and writes the
-//! interval as JSON.
+//! Merges the summaries of an interval, which come from any number of slice windows in time order.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use bson::RawBsonRef;
-use hvdf_common::plugin::read::{AggregateRequest, IntervalSummary, ReadError};
+use bson::{RawBson, RawBsonRef};
+use hvdf_common::plugin::read::{IntervalSummary, LastNumbers, ReadError, check_interval_size};
 use hvdf_common::{Number, append_equality_key};
-use hvdf_formats::json;
 
-use super::Intervals;
-use super::results::ResultTree;
-use crate::output::Array;
+/// Bytes that are equal for equal groups, and sort them.
+pub(super) type GroupKey = Vec<u8>;
 
-const MAX_INTERVAL_BYTES: usize = 32 << 20;
+/// The summary of each group of one interval.
+pub(super) type Groups = BTreeMap<GroupKey, IntervalSummary>;
 
-pub(super) struct Merger<'a> {
-    request: &'a AggregateRequest,
-    intervals: &'a Intervals,
-    array: Array,
-    tree: ResultTree,
-    /// Room for the results of one summary, as JSON.
-    results: Vec<u8>,
+#[derive(Default)]
+pub(super) struct Merger {
     /// The number of the interval that is being merged.
-    number: i64,
-    /// That interval's summary for each source, or its one summary for all.
-    by_source: BTreeMap<Vec<u8>, IntervalSummary>,
+    number: Option<i64>,
+    groups: Groups,
     held_bytes: usize,
+    last_numbers: LastNumbers,
 }
 
-impl<'a> Merger<'a> {
-    pub(super) fn new(request: &'a AggregateRequest, intervals: &'a Intervals) -> Self {
-        Self {
-            request,
-            intervals,
-            array: Array::default(),
-            tree: ResultTree::of(&request.fields),
-            results: Vec::new(),
-            number: i64::MIN,
-            by_source: BTreeMap::new(),
-            held_bytes: 0,
+impl Merger {
+    /// Takes a summary. If it is the first of an interval, the interval before it is complete, and is answered.
+    pub(super) fn add(&mut self, mut summary: IntervalSummary) -> Result<Option<Groups>, ReadError> {
+        let mut complete = None;
+        if self.number.replace(summary.number).is_some_and(|number| number != summary.number) {
+            complete = Some(std::mem::take(&mut self.groups));
+            self.held_bytes = 0;
         }
-    }
-
-    /// Takes a summary, and writes the interval before it if that is now complete.
-    pub(super) fn add(&mut self, summary: IntervalSummary, out: &mut Vec<u8>) -> Result<(), ReadError> {
-        // Where clocks were set back across midnight, the repeated minutes stay in the day that had begun.
-        if summary.number > self.number {
-            self.write_interval(out)?;
-            self.number = summary.number;
-        }
-        let key = summary.source.as_ref().map(|source| source_order(source.as_raw_bson_ref())).unwrap_or_default();
-        match self.by_source.entry(key) {
-            Entry::Vacant(entry) => self.held_bytes += entry.insert(summary).size_bytes(),
+        self.last_numbers.join(&mut summary)?;
+        match self.groups.entry(group_key(&summary.group)) {
+            Entry::Vacant(entry) => self.held_bytes += entry.key().len() + entry.insert(summary).size_bytes(),
             Entry::Occupied(earlier) => {
                 for (earlier, later) in earlier.into_mut().fields.iter_mut().zip(summary.fields) {
+                    self.held_bytes -= earlier.heap_bytes();
                     earlier.merge(later);
+                    self.held_bytes += earlier.heap_bytes();
                 }
             }
         }
-        if self.held_bytes > MAX_INTERVAL_BYTES {
-            let count = self.by_source.len();
-            let advice = "choose some with source or query, or ask for fewer fields";
-            return Err(ReadError::TooLarge(format!("by: an interval has over {count} sources: {advice}")));
-        }
-        Ok(())
+        check_interval_size(self.groups.len(), self.held_bytes)?;
+        Ok(complete)
     }
 
-    pub(super) fn finish(mut self, out: &mut Vec<u8>) -> Result<(), ReadError> {
-        self.write_interval(out)?;
-        self.array.finish(out);
-        Ok(())
-    }
-
-    fn write_interval(&mut self, out: &mut Vec<u8>) -> Result<(), ReadError> {
-        self.held_bytes = 0;
-        let start_ms = self.intervals.start_ms(self.number);
-        for summary in std::mem::take(&mut self.by_source).into_values() {
-            self.results.clear();
-            self.tree.write(&self.request.ops, &summary.fields, &mut self.results)?;
-            if self.results.is_empty() {
-                continue;
-            }
-            self.array.start_item(out);
-            out.extend_from_slice(br#"{"ts":"#);
-            json::write_value(start_ms.into(), out)?;
-            if let Some(source) = summary.source {
-                out.extend_from_slice(br#","source":"#);
-                json::write_value(source.as_raw_bson_ref(), out)?;
-            }
-            out.push(b',');
-            out.extend_from_slice(&self.results);
-            out.push(b'}');
-        }
-        Ok(())
+    /// The last interval.
+    pub(super) fn finish(self) -> Groups {
+        self.groups
     }
 }
 
-/// Bytes that are equal for sources that MongoDB holds equal, and sort null, then numbers, then text, then the rest.
-fn source_order(source: RawBsonRef<'_>) -> Vec<u8> {
-    let mut key = match (source, Number::of(source)) {
-        (RawBsonRef::Null, _) => vec![0],
-        (_, Some(number)) if !number.as_f64().is_nan() => {
-            // Adding zero turns -0 into 0.
-            let bits = (number.as_f64() + 0.0).to_bits();
-            [&[1], &(if bits >> 63 == 0 { bits | 1 << 63 } else { !bits }).to_be_bytes()[..]].concat()
+/// Values that MongoDB holds equal have one key. Null sorts first, then numbers, then text, then the rest.
+fn group_key(values: &[RawBson]) -> GroupKey {
+    const USUAL_VALUE_BYTES: usize = 48;
+    let mut key = Vec::with_capacity(values.len() * USUAL_VALUE_BYTES);
+    for value in values.iter().map(RawBson::as_raw_bson_ref) {
+        match (value, Number::except_nan(value)) {
+            (RawBsonRef::Null, _) => key.push(0),
+            (_, Some(number)) => {
+                // Adding zero turns -0 into 0.
+                let bits = (number.as_f64() + 0.0).to_bits();
+                key.push(1);
+                key.extend_from_slice(&(if bits >> 63 == 0 { bits | 1 << 63 } else { !bits }).to_be_bytes());
+            }
+            (RawBsonRef::String(text), _) => {
+                key.push(2);
+                key.extend_from_slice(text.as_bytes());
+                key.push(0);
+            }
+            _ => key.push(3),
         }
-        (RawBsonRef::String(text), _) => [&[2], text.as_bytes(), &[0]].concat(),
-        _ => vec![3],
-    };
-    append_equality_key(source, &mut key);
+        append_equality_key(value, &mut key);
+    }
     key
 }
 
@@ -118,10 +81,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn sources_sort_as_people_expect() {
-        let sources: [RawBsonRef; 8] =
-            [RawBsonRef::Null, (-2.5).into(), 0.into(), 9.into(), 10_i64.into(), "a".into(), "ab".into(), "b".into()];
-        assert!(sources.map(source_order).is_sorted_by(|left, right| left < right));
-        assert_eq!(source_order(0.into()), source_order((-0.0).into()));
+    fn groups_sort_as_people_expect() {
+        let values: [RawBson; 8] =
+            [RawBson::Null, (-2.5).into(), 0.into(), 9.into(), 10_i64.into(), "a".into(), "ab".into(), "b".into()];
+        let pairs = values.iter().flat_map(|one| values.iter().map(|other| group_key(&[one.clone(), other.clone()])));
+        assert!(pairs.is_sorted_by(|left, right| left < right));
+        assert_eq!(group_key(&[0.into()]), group_key(&[(-0.0).into()]));
     }
 }

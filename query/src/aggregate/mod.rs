@@ -1,29 +1,40 @@
 //! Summaries of intervals. The storage summarises each slice window, and the summaries of one interval are merged here.
 //!
-//! Summaries arrive in time order, so one interval at a time is in memory.
+//! Summaries arrive in time order, so one interval at a time is in memory, unless gaps are to be filled.
 
+mod fill;
 mod intervals;
 mod merge;
 mod parse;
+mod plan;
 mod results;
 
 use std::sync::Arc;
 
-use hvdf_common::plugin::read::{AggregateRequest, Order, ReadError, Window};
+use axum::http::{HeaderValue, header};
+use bson::RawBson;
+use hvdf_common::plugin::read::{AggregateRequest, ReadError, Window};
 
-use self::intervals::GridWindow;
+pub(crate) use self::fill::Fill;
+use self::fill::Filler;
 pub(crate) use self::intervals::Intervals;
-use self::merge::Merger;
-pub(crate) use self::parse::{parse_fields, parse_ops};
-use crate::deadline::{Deadline, PARALLEL_COMMANDS};
-use crate::output::{Answer, Work};
+use self::merge::{Groups, Merger};
+pub(crate) use self::parse::parse_request;
+use self::plan::Plan;
+use self::results::{Row, RowWriter};
+use crate::deadline::Deadline;
+use crate::output::{Answer, Format, Work};
 use crate::prefetch::{ParallelReads, Prefetch};
-use crate::select::{Selection, SliceWindow};
+use crate::select::Selection;
 
 pub(crate) struct Aggregation {
     pub(crate) selection: Selection,
+    /// As it was asked for.
+    pub(crate) window: Window,
     pub(crate) intervals: Intervals,
     pub(crate) request: Arc<AggregateRequest>,
+    pub(crate) fill: Option<Fill>,
+    pub(crate) format: Format,
     pub(crate) deadline: Deadline,
 }
 
@@ -34,64 +45,74 @@ impl Work for Aggregation {
 
     async fn write(mut self, answer: &mut Answer) -> Result<(), ReadError> {
         self.selection.storage.check_aggregate(&self.request)?;
-        let slice_windows = self.slice_windows().await?;
-        let Self { selection, intervals, request, mut deadline } = self;
-        let windows = intervals.cut(&slice_windows, selection.storage.summary_period())?;
+        answer.headers.insert(header::VARY, HeaderValue::from_static("accept"));
+        let mut writer = RowWriter::start(&self.request, self.format, &mut answer.bytes)?;
+        if let Some(plan) = self.plan().await? {
+            self.write_rows(&plan, &mut writer, answer).await?;
+        }
+        writer.finish(&mut answer.bytes);
+        Ok(())
+    }
+}
 
-        let mut reads = ParallelReads::new(windows, |GridWindow { slice_window, grid }, deadline: &Deadline| {
-            let (storage, request) = (selection.storage.clone(), request.clone());
+impl Aggregation {
+    async fn write_rows(self, plan: &Plan, writer: &mut RowWriter, answer: &mut Answer) -> Result<(), ReadError> {
+        let [first, last] = [self.given_first(), self.given_last()].map(|end| end.map(|ts| plan.grid.number_of(ts)));
+        let Self { selection, request, fill, mut deadline, .. } = self;
+        let filler = fill.map(|fill| Filler::new(fill, &request, first, last)).transpose()?;
+        let mut rows = Rows { request: &request, plan, writer, filler, results: Vec::new() };
+
+        let mut reads = ParallelReads::new(plan.reads.clone(), |slice_window, deadline: &Deadline| {
+            let (storage, request, grid) = (selection.storage.clone(), request.clone(), plan.grid.clone());
             let selection = selection.in_slice(slice_window, deadline.max_time());
             Prefetch::start(deadline, async move { storage.aggregate(&selection, &request, grid).await })
         });
-        let mut merger = Merger::new(&request, &intervals);
+        let mut merger = Merger::default();
         while let Some(summaries) = reads.next(&mut deadline).await? {
             for summary in summaries {
-                merger.add(summary, &mut answer.bytes)?;
+                let Some(interval) = merger.add(summary)? else { continue };
+                rows.add(interval, &mut answer.bytes)?;
                 if answer.is_full() {
                     answer.send().await;
                 }
             }
         }
-        merger.finish(&mut answer.bytes)
+        rows.add(merger.finish(), &mut answer.bytes)?;
+        match rows.filler {
+            Some(filler) => filler.write(&plan.grid, rows.writer, answer).await,
+            None => Ok(()),
+        }
     }
 }
 
-impl Aggregation {
-    /// What to read. MongoDB gives a command one core, so a few large windows are cut into more.
-    async fn slice_windows(&mut self) -> Result<Vec<SliceWindow>, ReadError> {
-        let windows = self.selection.slice_windows(Order::OldestFirst);
-        let commands = if self.selection.storage.aggregates_in_mongodb() { PARALLEL_COMMANDS } else { 1 };
-        if windows.len() >= commands && !self.intervals.has_zone() {
-            return Ok(windows);
-        }
-        // An open window has thousands of years, and as many changes of a zone's offset.
-        let Some(extent) = self.selection.extent(&mut self.deadline).await? else { return Ok(Vec::new()) };
-        let windows = self.selection.during(extent).slice_windows(Order::OldestFirst);
-        let shares = commands.div_ceil(windows.len().max(1));
-        Ok(windows.into_iter().flat_map(|window| divide(window, shares as i64)).collect())
-    }
+/// Turns complete summaries into rows, and writes them or holds them for filling.
+struct Rows<'a> {
+    request: &'a AggregateRequest,
+    plan: &'a Plan,
+    writer: &'a mut RowWriter,
+    filler: Option<Filler>,
+    /// Room for one row's results.
+    results: Vec<Option<RawBson>>,
 }
 
-fn divide(whole: SliceWindow, shares: i64) -> impl Iterator<Item = SliceWindow> {
-    let Window { first, last } = whole.window;
-    let start = move |share: i64| first + (last - first + 1) * share / shares;
-    let windows = (0..shares).map(move |share| Window { first: start(share), last: start(share + 1) - 1 });
-    windows.filter(|window| !window.is_empty()).map(move |window| SliceWindow { window, ..whole })
-}
-
-#[cfg(test)]
-mod tests {
-    use hvdf_common::SliceId;
-
-    use super::*;
-
-    #[test]
-    fn shares_cover_their_window_once() {
-        for (first, last) in [(-5, 5), (7, 7), (0, 2), (Window::ALL.first, Window::ALL.last)] {
-            let whole = SliceWindow { slice: SliceId::Whole, window: Window { first, last } };
-            let shares: Vec<_> = divide(whole, 4).collect();
-            assert_eq!((shares[0].window.first, shares[shares.len() - 1].window.last), (first, last));
-            assert!(shares.windows(2).all(|pair| pair[0].window.last + 1 == pair[1].window.first));
+impl Rows<'_> {
+    fn add(&mut self, interval: Groups, out: &mut Vec<u8>) -> Result<(), ReadError> {
+        for (key, mut summary) in interval {
+            let window = self.plan.grid.window_of(summary.number);
+            let length_ms = self.plan.rate_length_ms.unwrap_or(window.last - window.first + 1);
+            self.results.clear();
+            for field in &mut summary.fields {
+                self.results.extend(self.request.ops.iter().map(|op| op.result(field, length_ms)));
+            }
+            if self.results.iter().all(Option::is_none) {
+                continue;
+            }
+            let row = Row { start_ms: window.first, group: &summary.group, results: &self.results };
+            match &mut self.filler {
+                Some(filler) => filler.add(summary.number, key, &row)?,
+                None => self.writer.write(&row, out)?,
+            }
         }
+        Ok(())
     }
 }

@@ -7,9 +7,11 @@ use axum::http::{HeaderMap, header};
 use bson::RawDocument;
 use hvdf_common::plugin::read::ReadError;
 use hvdf_formats::json;
+use hvdf_runtime::Params;
 
 pub(crate) use self::answer::{Answer, Work, describe_metrics, respond};
 pub(crate) use self::table::Table;
+use crate::request::{Faults, parse_choice};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Format {
@@ -19,10 +21,16 @@ pub(crate) enum Format {
 }
 
 impl Format {
-    pub(crate) const NAMES: [(&str, Self); 3] = [("json", Self::Json), ("ndjson", Self::Ndjson), ("csv", Self::Csv)];
+    const NAMES: [(&str, Self); 3] = [("json", Self::Json), ("ndjson", Self::Ndjson), ("csv", Self::Csv)];
+
+    /// The parameter `format`, or else the header `Accept`.
+    pub(crate) fn parse(params: &Params, headers: &HeaderMap, faults: &mut Faults) -> Self {
+        let named = faults.parse(params, "format", |text| parse_choice("format", text, &Self::NAMES));
+        named.unwrap_or_else(|| Self::accepted(headers))
+    }
 
     /// The format that `Accept` prefers. JSON where it names none of ours.
-    pub(crate) fn accepted(headers: &HeaderMap) -> Self {
+    fn accepted(headers: &HeaderMap) -> Self {
         let lines = headers.get_all(header::ACCEPT).iter().filter_map(|line| line.to_str().ok());
         let offers = lines.flat_map(|line| line.split(',')).filter_map(|offer| {
             let mut pieces = offer.split(';').map(str::trim);

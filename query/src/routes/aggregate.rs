@@ -3,54 +3,68 @@
 use std::sync::Arc;
 
 use axum::extract::State;
+use axum::http::HeaderMap;
 use axum::response::Response;
 use hvdf_common::Timestamp;
-use hvdf_common::plugin::read::{AggregateOp, AggregateRequest};
 use hvdf_runtime::{ApiError, Params, Path};
 
 use super::parameters::{ChannelPath, CriteriaParams, Failures, Interval};
 use crate::admission::ReadKind;
-use crate::aggregate::{Aggregation, Intervals, parse_fields, parse_ops};
+use crate::aggregate::{Aggregation, Fill, Intervals, parse_request};
 use crate::output::{Format, respond};
 use crate::reader::Reader;
-use crate::request::{Criteria, Faults, parse_choice};
+use crate::request::{Criteria, Faults};
+
+const NAMES: [&str; 8] = ["every", "offset", "tz", "fields", "ops", "by", "fill", "format"];
 
 /// Summarise intervals
 ///
-/// A summary of each interval that has values, oldest first. On a rollup channel it combines the stored summaries.
+/// A row for each interval and group that has values, oldest first. On a rollup channel it combines the stored summaries.
 #[utoipa::path(
     get, path = "/feed/{feed}/{channel}/aggregate", operation_id = "aggregate", tag = "read",
     params(
         ChannelPath, CriteriaParams,
-        ("every" = String, Query, example = "5m", pattern = "^([0-9]+|([0-9]+(ms|s|m|h|d|w|y))+)$",
-            description = "The length of an interval."),
+        ("every" = String, Query, example = "5m",
+            pattern = "^([0-9]+|([0-9]+(ms|s|m|h|d|w|y))+|day|week|month|quarter|year|all)$",
+            description = "The length of an interval, a unit of the calendar, or `all` for the whole window."),
+        ("offset" = Option<String>, Query, pattern = "^-?([0-9]+|([0-9]+(ms|s|m|h|d|w|y))+)$",
+            description = "Shifts the start of each interval, such as `6h` or `-30m`."),
+        ("tz" = Option<String>, Query, description = "The zone whose clock intervals follow, such as `Europe/Paris`."),
         ("fields" = String, Query, example = "data.price", description = "Paths, with commas between them."),
         ("ops" = Option<String>, Query, example = "min,max,mean",
-            pattern = "^(min|max|mean|sum|count|first|last)(,(min|max|mean|sum|count|first|last))*$",
-            description = "Operations, with commas between them: `mean` by default."),
-        ("by" = Option<String>, Query, pattern = "^source$", description = "`source` keeps sources apart."),
-        ("tz" = Option<String>, Query, description = "The zone whose midnight starts a day, such as `Europe/Paris`."),
+            description = "Operations, with commas between them: `min`, `max`, `mean` (the default), `sum`, `count`, \
+                `first`, `last`, `median`, `stddev`, `increase`, `rate`, and percentiles such as `p95` and `p99.9`."),
+        ("by" = Option<String>, Query, example = "source",
+            description = "Paths, with commas between them. Each combination of their values gets rows of its own."),
+        ("fill" = Option<String>, Query, pattern = "^(null|previous|linear|-?[0-9]+(\\.[0-9]+)?([eE][-+]?[0-9]+)?)$",
+            description = "Gives every interval a row, with this in place of a missing result."),
+        ("format" = Option<String>, Query, pattern = "^(json|ndjson|csv)$", description = "In place of `Accept`."),
     ),
-    responses((status = 200, description = "The intervals.", body = Vec<Interval>), Failures),
+    responses(
+        (status = 200, description = "The intervals.",
+            content((Vec<Interval> = "application/json"), (String = "application/x-ndjson"), (String = "text/csv"))),
+        Failures,
+    ),
 )]
 pub(crate) async fn get(
     State(reader): State<Reader>,
     Path((feed, channel)): Path<(String, String)>,
+    headers: HeaderMap,
     params: Params,
 ) -> Result<Response, ApiError> {
     let key = reader.context.key(&feed, &channel)?;
-    let mut faults = Faults::of_unknown(&params, &Criteria::NAMES, &["every", "fields", "ops", "by", "tz"]);
+    let mut faults = Faults::of_unknown(&params, &Criteria::NAMES, &NAMES);
     let criteria = Criteria::parse(&params, Timestamp::now().millis(), &mut faults);
     let intervals = Intervals::parse(&params, &mut faults);
-    let fields = faults.require(&params, "fields", parse_fields);
-    let ops = faults.parse(&params, "ops", parse_ops).unwrap_or_else(|| vec![AggregateOp::Mean]);
-    let by_source = faults.parse(&params, "by", |text| parse_choice("by", text, &[("source", ())])).is_some();
-    let (intervals, fields) = faults.check_with(intervals.zip(fields))?;
-    let mut request = AggregateRequest::new(fields, ops);
-    request.by_source = by_source;
+    let request = parse_request(&params, &mut faults).map(Arc::new);
+    let fill = faults.parse(&params, "fill", Fill::parse);
+    let format = Format::parse(&params, &headers, &mut faults);
+    let (intervals, request) = faults.check_with(intervals.zip(request))?;
 
     let permit = reader.admit(ReadKind::Aggregate).await?;
+    let window = criteria.window;
     let selection = reader.select(&permit, &key, criteria).await?;
-    let aggregation = Aggregation { selection, intervals, request: Arc::new(request), deadline: reader.deadline() };
-    respond(aggregation, Format::Json, permit).await
+    let window = window.resolve(selection.storage.range_includes_start());
+    let aggregation = Aggregation { selection, window, intervals, request, fill, format, deadline: reader.deadline() };
+    respond(aggregation, format, permit).await
 }

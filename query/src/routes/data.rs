@@ -57,8 +57,7 @@ pub(crate) async fn get(
     let now_ms = cursor.as_ref().map_or_else(|| Timestamp::now().millis(), |cursor| cursor.now_ms);
     let criteria = Criteria::parse(&params, now_ms, &mut faults);
     let projection = faults.parse(&params, "proj", parse_projection).unwrap_or_default();
-    let format = faults.parse(&params, "format", |text| parse_choice("format", text, &Format::NAMES));
-    let format = format.unwrap_or_else(|| Format::accepted(&headers));
+    let format = Format::parse(&params, &headers, &mut faults);
     let limit = faults.parse(&params, "limit", parse_limit).or((format == Format::Json).then_some(DEFAULT_LIMIT));
     let order = faults.parse(&params, "order", |text| parse_choice("order", text, &ORDERS));
     let order = order.or(cursor.as_ref().map(|cursor| cursor.order)).unwrap_or(Order::NewestFirst);

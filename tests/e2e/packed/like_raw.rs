@@ -75,6 +75,9 @@ impl Pair<'_> {
             &format!("aggregate?every=7s&fields=data.n,data.x,data.deep.a&{all_ops}"),
             &format!("aggregate?every=1s&by=source&fields=data.x,data.odd,tag&{all_ops}"),
             &format!("aggregate?every=1d&tz=Europe/Paris&source=a&fields=data.odd.a,data.deep&{all_ops}"),
+            "aggregate?every=3s&offset=70&fields=data.n,data.x,data.odd&ops=median,p99.9,increase,rate",
+            "aggregate?every=all&by=source&fields=data.n,data.deep.a&ops=p5,increase",
+            "aggregate?every=9s&by=tag,source.k&fields=data.n&ops=sum,first,increase&fill=previous&format=csv",
         ];
         reads.iter().for_each(|read| self.compare(read, 200));
         let projections = [

@@ -3,7 +3,7 @@
 use bson::RawBsonRef;
 use bson::spec::ElementType;
 
-use super::Block;
+use super::{Block, DecodedColumn};
 use crate::column::{ColumnIndex, Content, number_value};
 use crate::stream::Wanted;
 use crate::{Damage, Values};
@@ -49,11 +49,17 @@ impl Block {
         let Some(columns) = self.columns_of(keys) else { return Ok(None) };
         if let [only] = columns[..]
             && let column = &self.columns[only as usize].column
-            && column.content == Content::Number
+            && column.has_cells()
             && self.shapes.iter().all(|shape| shape.contains(&only))
         {
-            let cells = self.decode_column(only as usize, self.count, Wanted::All, 0)?.cells;
-            return Ok(Some(FieldValues::Numbers { kind: column.kind, cells }));
+            let DecodedColumn { cells, values, .. } =
+                self.decode_column(only as usize, self.count, Wanted::All, self.bytes)?;
+            return Ok(Some(match column.content {
+                Content::Number => FieldValues::Numbers { kind: column.kind, cells },
+                _ => {
+                    FieldValues::Mixed { slots: cells.iter().map(|cell| Slot::Listed(*cell as u32)).collect(), values }
+                }
+            }));
         }
 
         let shape_indexes = self.shape_indexes()?;

@@ -1,81 +1,26 @@
-//! The operations of an aggregate, each defined once.
+//! What a storage is asked for in an aggregate, and what it answers.
 //!
-//! An operation's result comes from [measures](Measure), and a [`FieldSummary`] holds the measures of one field. Two
-//! summaries merge exactly, so it makes no difference where the samples were divided: a mean is always a sum over a
-//! count, and never a mean of means. A storage either adds values to a summary one by one, or has MongoDB take the
+//! An [operation](AggregateOp)'s result comes from [measures](Measure), and a [`FieldSummary`] holds the measures of one
+//! field. Two summaries merge, so it makes no difference where the samples were divided: a mean is always a sum over a
+//! count, and never a mean of means. A storage either adds values to a summary itself, or has MongoDB take the
 //! measures and adds those.
 
 use std::cmp::Ordering;
 
 use bson::{RawBson, RawBsonRef};
 
-use super::Field;
+use super::counter::Increase;
 use super::sum::Sum;
-use crate::{Number, Period};
+use super::{AggregateOp, Distribution, Field, Moments, ReadError};
+use crate::Number;
 
 /// About how much memory a batch of summaries should take.
 const BATCH_BYTES: usize = 4 << 20;
 const MAX_BATCH_SUMMARIES: usize = 2000;
+/// The summaries of one interval are in memory together.
+const MAX_INTERVAL_BYTES: usize = 64 << 20;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum AggregateOp {
-    Min,
-    Max,
-    Mean,
-    Sum,
-    Count,
-    First,
-    Last,
-}
-
-impl AggregateOp {
-    pub const ALL: &[Self] = &[Self::Min, Self::Max, Self::Mean, Self::Sum, Self::Count, Self::First, Self::Last];
-
-    /// Its name in a request and in an answer.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Min => "min",
-            Self::Max => "max",
-            Self::Mean => "mean",
-            Self::Sum => "sum",
-            Self::Count => "count",
-            Self::First => "first",
-            Self::Last => "last",
-        }
-    }
-
-    /// What its result is computed from. A sum needs the count too, to tell a sum of 0 from a sum of nothing.
-    pub fn measures(self) -> &'static [Measure] {
-        match self {
-            Self::Min => &[Measure::Min],
-            Self::Max => &[Measure::Max],
-            Self::Mean | Self::Sum => &[Measure::Sum, Measure::Numbers],
-            Self::Count => &[Measure::Values],
-            Self::First => &[Measure::First],
-            Self::Last => &[Measure::Last],
-        }
-    }
-
-    /// `None` where the operation had no value to work on.
-    pub fn result(self, summary: &FieldSummary) -> Option<RawBson> {
-        let total = (summary.numbers > 0).then(|| summary.sum.total());
-        match self {
-            Self::Min => summary.min.clone(),
-            Self::Max => summary.max.clone(),
-            Self::Mean => total.map(|total| RawBson::Double(total.as_f64() / summary.numbers as f64)),
-            Self::Sum => total.map(|total| match total {
-                Number::Integer(total) => RawBson::Int64(total),
-                Number::Double(total) => RawBson::Double(total),
-            }),
-            Self::Count => (summary.values > 0).then_some(RawBson::Int64(summary.values)),
-            Self::First => summary.first.clone(),
-            Self::Last => summary.last.clone(),
-        }
-    }
-}
-
-/// A figure of some values that can be merged with the same figure of later values.
+/// A figure of some values that can be merged with the same figure of later values. NaN is a value, but no number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Measure {
@@ -90,34 +35,63 @@ pub enum Measure {
     /// The value of the first sample that has one.
     First,
     Last,
+    /// The numbers themselves, or a sketch of them where they are many.
+    Distribution,
+    /// How far the numbers lie from their mean.
+    Moments,
+    /// How much each source's numbers have risen. Values alone do not tell that, so a storage leaves a request that has
+    /// this measure to [`aggregate_samples`](super::aggregate_samples).
+    Increase,
 }
 
 /// The measures of one field, over some samples.
 #[derive(Debug, Clone, Default)]
 pub struct FieldSummary {
-    min: Option<RawBson>,
-    max: Option<RawBson>,
-    sum: Sum,
-    numbers: i64,
-    values: i64,
-    first: Option<RawBson>,
-    last: Option<RawBson>,
+    /// The values are boxed, since many thousands of summaries can be in memory that need none of them.
+    pub(super) min: Option<Box<RawBson>>,
+    pub(super) max: Option<Box<RawBson>>,
+    pub(super) sum: Sum,
+    pub(super) numbers: i64,
+    pub(super) values: i64,
+    pub(super) first: Option<Box<RawBson>>,
+    pub(super) last: Option<Box<RawBson>>,
+    pub(super) distribution: Option<Box<Distribution>>,
+    pub(super) moments: Option<Box<Moments>>,
+    pub(super) increase: Option<Box<Increase>>,
 }
 
 impl FieldSummary {
     /// Adds the value of a sample that is later than all before it.
     pub fn add_value(&mut self, measures: &[Measure], value: RawBsonRef<'_>) {
+        let number = Number::except_nan(value);
         for &measure in measures {
-            let figure = match measure {
-                Measure::Numbers => i32::from(Number::of(value).is_some()).into(),
-                Measure::Values => i32::from(value != RawBsonRef::Null).into(),
-                Measure::Min | Measure::Max | Measure::Sum | Measure::First | Measure::Last => value,
-            };
-            self.add_measure(measure, figure);
+            match (measure, number) {
+                (Measure::Values, _) => self.values += i64::from(value != RawBsonRef::Null),
+                (Measure::Min | Measure::Max | Measure::First | Measure::Last, _) => self.add_measure(measure, value),
+                (Measure::Sum, Some(number)) => self.sum.add(number),
+                (Measure::Numbers, Some(_)) => self.numbers += 1,
+                (Measure::Distribution | Measure::Moments, Some(number)) => {
+                    self.add_doubles(measure, &[number.as_f64()])
+                }
+                (_, None) | (Measure::Increase, _) => {}
+            }
         }
     }
 
-    /// Adds one measure of later samples. Null stands for samples that had no value for it.
+    /// Adds many numbers, none of them NaN, to one of the measures `Sum`, `Numbers`, `Distribution` and `Moments`.
+    #[doc(hidden)]
+    pub fn add_doubles(&mut self, measure: Measure, numbers: &[f64]) {
+        match measure {
+            Measure::Sum => numbers.iter().for_each(|number| self.sum.add(Number::Double(*number))),
+            Measure::Numbers => self.numbers += numbers.len() as i64,
+            Measure::Distribution => self.distribution.get_or_insert_default().add(numbers),
+            Measure::Moments => self.moments.get_or_insert_default().add(numbers),
+            other => unreachable!("{other:?} needs more than the numbers"),
+        }
+    }
+
+    /// Adds one measure of later samples. Null stands for samples that had no value for it. `Distribution`, `Moments` and
+    /// `Increase` have no such figure.
     pub fn add_measure(&mut self, measure: Measure, figure: RawBsonRef<'_>) {
         let count = || Number::of(figure).map_or(0, Number::as_i64);
         match measure {
@@ -128,9 +102,24 @@ impl FieldSummary {
             Measure::Numbers => self.numbers = self.numbers.saturating_add(count()),
             Measure::Values => self.values = self.values.saturating_add(count()),
             Measure::First if self.first.is_some() => {}
-            Measure::First => self.first = Some(figure.into()),
-            Measure::Last => self.last = Some(figure.into()),
+            Measure::First => self.first = Some(Box::new(figure.into())),
+            Measure::Last => self.last = Some(Box::new(figure.into())),
+            Measure::Distribution | Measure::Moments | Measure::Increase => {}
         }
+    }
+
+    /// Adds a `Distribution` or `Moments` as a rollup stores them. `None` where the figure is no such thing.
+    #[doc(hidden)]
+    pub fn add_encoded(&mut self, measure: Measure, figure: RawBsonRef<'_>) -> Option<()> {
+        let bytes = figure.as_binary()?.bytes;
+        match measure {
+            Measure::Distribution => {
+                merge_boxes(&mut self.distribution, Some(Distribution::decode(bytes)?.into()), Distribution::merge);
+            }
+            Measure::Moments => self.moments.get_or_insert_default().merge(Moments::decode(bytes)?),
+            _ => return None,
+        }
+        Some(())
     }
 
     /// Adds the summary of later samples.
@@ -146,13 +135,34 @@ impl FieldSummary {
         self.values = self.values.saturating_add(later.values);
         self.first = self.first.take().or(later.first);
         self.last = later.last.or(self.last.take());
+        merge_boxes(&mut self.distribution, later.distribution, Distribution::merge);
+        merge_boxes(&mut self.moments, later.moments, Moments::merge);
+        merge_boxes(&mut self.increase, later.increase, Increase::merge);
+    }
+
+    /// The memory that it takes beside its own size.
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        let values = [&self.min, &self.max, &self.first, &self.last].into_iter().flatten();
+        values.map(|value| size_of::<RawBson>() + heap_bytes(value)).sum::<usize>()
+            + self.distribution.as_ref().map_or(0, |held| size_of::<Distribution>() + held.heap_bytes())
+            + self.moments.as_ref().map_or(0, |_| size_of::<Moments>())
+            + self.increase.as_ref().map_or(0, |held| size_of::<Increase>() + held.heap_bytes())
     }
 }
 
-fn keep_extreme(held: &mut Option<RawBson>, value: RawBsonRef<'_>, wins: Ordering) {
+fn merge_boxes<T>(held: &mut Option<Box<T>>, later: Option<Box<T>>, merge: impl FnOnce(&mut T, T)) {
+    match (held.as_mut(), later) {
+        (Some(held), Some(later)) => merge(held, *later),
+        (Some(_), None) => {}
+        (None, later) => *held = later,
+    }
+}
+
+fn keep_extreme(held: &mut Option<Box<RawBson>>, value: RawBsonRef<'_>, wins: Ordering) {
     let best = held.as_ref().and_then(|held| Number::of(held.as_raw_bson_ref()));
-    if Number::of(value).is_some_and(|number| best.is_none_or(|best| number.compare(best) == wins)) {
-        *held = Some(value.into());
+    if Number::except_nan(value).is_some_and(|number| best.is_none_or(|best| number.compare(best) == wins)) {
+        *held = Some(Box::new(value.into()));
     }
 }
 
@@ -164,12 +174,13 @@ pub struct AggregateRequest {
     pub ops: Vec<AggregateOp>,
     /// The measures that the operations need, each once.
     pub measures: Vec<Measure>,
-    /// Whether each source gets summaries of its own.
-    pub by_source: bool,
+    /// Samples that have equal values at all these paths are a **group**, and each group gets summaries of its own.
+    /// Values are equal as they are in MongoDB, and a missing one is null.
+    pub by: Vec<Field>,
 }
 
 impl AggregateRequest {
-    /// An aggregate of all sources together.
+    /// An aggregate of all samples as one group.
     pub fn new(fields: Vec<Field>, ops: Vec<AggregateOp>) -> Self {
         let mut measures = Vec::new();
         for measure in ops.iter().flat_map(|op| op.measures()) {
@@ -177,58 +188,72 @@ impl AggregateRequest {
                 measures.push(*measure);
             }
         }
-        Self { fields, ops, measures, by_source: false }
+        Self { fields, ops, measures, by: Vec::new() }
+    }
+
+    /// Whether the operations need one of these measures.
+    pub fn needs_any(&self, measures: &[Measure]) -> bool {
+        self.measures.iter().any(|measure| measures.contains(measure))
     }
 
     /// How many summaries a batch should have at most, to keep its memory bounded.
     pub fn batch_summaries(&self) -> usize {
-        let summary_bytes = size_of::<IntervalSummary>() + self.fields.len() * size_of::<FieldSummary>();
+        let field_bytes = size_of::<FieldSummary>() + self.measures.len() * size_of::<RawBson>();
+        let summary_bytes = size_of::<IntervalSummary>() + self.fields.len() * field_bytes;
         (BATCH_BYTES / summary_bytes).clamp(1, MAX_BATCH_SUMMARIES)
     }
 }
 
-/// Divides time into numbered intervals of one length. Where a time zone's offset changes, query cuts the window there,
-/// so a storage never sees a zone.
-#[derive(Debug, Clone, Copy)]
-pub struct IntervalGrid {
-    pub length: Period,
-    /// Added to a time before it is divided by the length.
-    pub offset_ms: i64,
-}
-
-impl IntervalGrid {
-    pub fn number_of(self, ts: i64) -> i64 {
-        ts.saturating_add(self.offset_ms).div_euclid(self.length.millis())
-    }
-}
-
-/// The summary of some samples of one interval.
+/// The summary of some samples of one interval and one group.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct IntervalSummary {
-    /// The interval's number in the [`IntervalGrid`].
+    /// The interval's number in the [`IntervalGrid`](super::IntervalGrid).
     pub number: i64,
-    /// Set where the request is by source. It is null for samples without one.
-    pub source: Option<RawBson>,
+    /// The group's value for each of the request's `by` paths.
+    pub group: Vec<RawBson>,
     /// One for each of the request's fields.
     pub fields: Vec<FieldSummary>,
 }
 
 impl IntervalSummary {
     /// A summary of no samples yet.
-    pub fn new(request: &AggregateRequest, number: i64, source: Option<RawBsonRef<'_>>) -> Self {
-        let source = request.by_source.then(|| source.unwrap_or(RawBsonRef::Null).into());
-        Self { number, source, fields: vec![FieldSummary::default(); request.fields.len()] }
+    pub fn new(request: &AggregateRequest, number: i64, group: Vec<RawBson>) -> Self {
+        Self::of_fields(number, group, vec![FieldSummary::default(); request.fields.len()])
+    }
+
+    pub fn of_fields(number: i64, group: Vec<RawBson>, fields: Vec<FieldSummary>) -> Self {
+        Self { number, group, fields }
     }
 
     /// About how much memory it takes.
     pub fn size_bytes(&self) -> usize {
-        let values = self.fields.iter().flat_map(|field| [&field.first, &field.last]).chain([&self.source]);
-        size_of::<Self>() + size_of_val(&self.fields[..]) + values.flatten().map(heap_bytes).sum::<usize>()
+        let fields = self.fields.iter().map(|field| size_of::<FieldSummary>() + field.heap_bytes());
+        size_of::<Self>() + values_bytes(&self.group) + fields.sum::<usize>()
     }
 }
 
+/// Refuses an interval whose summaries take too much memory.
+#[inline]
+pub fn check_interval_size(groups: usize, bytes: usize) -> Result<(), ReadError> {
+    if bytes > MAX_INTERVAL_BYTES {
+        return Err(ReadError::TooLarge(format!(
+            "by: one interval has {groups} groups or more, whose summaries take over {} MiB: choose some with source \
+             or query, or ask for fewer paths in by, fewer fields or shorter intervals",
+            MAX_INTERVAL_BYTES >> 20
+        )));
+    }
+    Ok(())
+}
+
+/// The memory that some values take.
+#[inline]
+pub fn values_bytes(values: &[RawBson]) -> usize {
+    size_of_val(values) + values.iter().map(heap_bytes).sum::<usize>()
+}
+
 /// The memory that a value takes beside its own size.
+#[inline]
 pub fn heap_bytes(value: &RawBson) -> usize {
     match value {
         RawBson::String(text) => text.len(),
@@ -236,31 +261,5 @@ pub fn heap_bytes(value: &RawBson) -> usize {
         RawBson::Array(items) => items.as_bytes().len(),
         RawBson::Binary(binary) => binary.bytes.len(),
         _ => 0,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_results_are_the_same_wherever_the_values_are_divided() {
-        let values: [RawBsonRef; 7] =
-            [RawBsonRef::Null, "n/a".into(), 1e100.into(), 2.into(), (-1e100).into(), 0.5.into(), RawBsonRef::Null];
-        let request = AggregateRequest::new(Vec::new(), AggregateOp::ALL.to_vec());
-        let summarise = |values: &[RawBsonRef]| {
-            let mut summary = FieldSummary::default();
-            values.iter().for_each(|value| summary.add_value(&request.measures, *value));
-            summary
-        };
-        let expected: [RawBson; 7] =
-            [(-1e100).into(), 1e100.into(), 0.625.into(), 2.5.into(), 5_i64.into(), "n/a".into(), 0.5.into()];
-        for cut in 0..=values.len() {
-            let mut summary = summarise(&values[..cut]);
-            summary.merge(summarise(&values[cut..]));
-            let results: Vec<_> = request.ops.iter().filter_map(|op| op.result(&summary)).collect();
-            assert_eq!(results, expected, "cut at {cut}");
-        }
-        assert!(request.ops.iter().all(|op| op.result(&summarise(&values[..1])).is_none()));
     }
 }

@@ -1,4 +1,4 @@
-//! A field that an aggregate summarises.
+//! A field that an aggregate summarises or groups by.
 
 use std::fmt;
 
@@ -21,6 +21,16 @@ impl Field {
     /// The field's value in a sample. As in MongoDB, a path that crosses an array gives an array of what it finds.
     pub fn value_in(&self, sample: &RawDocument) -> Option<RawBson> {
         value_under(sample.into(), &self.keys, self.plain_keys() == self.keys.len())
+    }
+
+    /// The same, given the sample's value under the first key.
+    pub fn value_in_root_field(&self, root_field: RawBsonRef<'_>) -> Option<RawBson> {
+        value_under(root_field, self.keys.get(1..)?, self.plain_keys() == self.keys.len())
+    }
+
+    /// Whether it is the source, or lies inside it.
+    pub fn is_in_source(&self) -> bool {
+        self.keys.first().is_some_and(|root| root == "source")
     }
 }
 

@@ -12,9 +12,15 @@ pub(super) struct Sum {
 }
 
 impl Sum {
+    #[inline]
+    pub(super) fn add_whole(&mut self, term: i128) {
+        self.whole += term;
+    }
+
+    #[inline]
     pub(super) fn add(&mut self, term: Number) {
         match term {
-            Number::Integer(term) => self.whole += i128::from(term),
+            Number::Integer(term) => self.add_whole(term.into()),
             Number::Double(term) => {
                 let before = self.real.unwrap_or(0.0);
                 let after = before + term;

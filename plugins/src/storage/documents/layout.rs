@@ -87,6 +87,11 @@ pub(crate) trait Content: Send + Sync {
         ts: &Bson,
     ) -> Result<Document, ReadError>;
 
+    /// The expression for a measure of a field, where each document has that in an encoding that only hvdf can merge.
+    fn encoded(&self, _field: &Field, _measure: Measure) -> Option<Bson> {
+        None
+    }
+
     /// A condition that leaves out the documents that no read may see.
     fn visible(&self) -> Option<Document> {
         None

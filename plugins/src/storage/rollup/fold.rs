@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bson::{Bson, Document, RawBsonRef};
 use foldhash::HashMap;
 use hvdf_common::plugin::{RollupOp, Summary};
-use hvdf_common::{Refusal, catch_panic, prefetch};
+use hvdf_common::{Number, Refusal, catch_panic, prefetch};
 
 use super::document::RollupDocument;
 use super::input::Input;
@@ -127,9 +127,13 @@ impl<'a> Pass<'a> {
         }
     }
 
-    /// Checks a value that lies under `inner_keys` in a field, and holds it for adding.
+    /// Checks a value that lies under `inner_keys` in a field, and holds it for adding. NaN is passed over by all
+    /// operations alike, so that a total and a count still give the mean.
     #[inline]
     fn collect(&mut self, field: usize, inner_keys: &[&'a str], value: RawBsonRef<'a>) -> Result<(), String> {
+        if Number::of(value).is_some_and(Number::is_nan) {
+            return Ok(());
+        }
         let known =
             if inner_keys.is_empty() { self.direct[field] } else { self.nested[field].get(inner_keys).copied() };
         let index = match known {

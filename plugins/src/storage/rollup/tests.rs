@@ -107,7 +107,7 @@ fn a_sample_is_added_by_all_operations_or_by_none() {
         refused[..2],
         [r#"data.v: total needs a number, and this is "7""#, "data.v: total would overflow its 64 bits with 2"]
     );
-    assert_eq!(refused.len(), 3);
+    assert_eq!(refused.len(), 2, "NaN is passed over, as null is");
     assert_eq!(summarise(&on_v(&["total"]), bson!([f64::MAX, f64::MAX])).1.len(), 1);
     assert_eq!(summarise(&on_v(&["max"]), bson!(["x", null])).0, Bson::Null);
 }

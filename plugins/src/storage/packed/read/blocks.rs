@@ -13,6 +13,7 @@ use crate::storage::packed::documents::{DirectoryEntry, Run};
 use crate::storage::packed::error::Error;
 use crate::storage::packed::fetch::{BLOCKS_A_FETCH, StoredBlock};
 use crate::storage::packed::fresh::FreshRows;
+use crate::storage::packed::key::{ANY_SOURCE, SourceHash};
 
 /// Directories are fetched together until their runs have this many samples. One takes at most 8 bytes a sample.
 const SAMPLES_A_DIRECTORY_FETCH: i64 = 500_000;
@@ -21,9 +22,14 @@ pub(super) struct SegmentBlocks<'a> {
     fresh: Vec<&'a FreshRows>,
     /// The runs whose directories are still to be read.
     runs: VecDeque<&'a Run>,
-    /// Each block's id and times.
-    to_fetch: VecDeque<(String, Window)>,
+    to_fetch: VecDeque<ListedBlock>,
     fetched: VecDeque<Arc<StoredBlock>>,
+}
+
+struct ListedBlock {
+    id: String,
+    window: Window,
+    least_source: Option<SourceHash>,
 }
 
 impl<'a> SegmentBlocks<'a> {
@@ -37,6 +43,16 @@ impl<'a> SegmentBlocks<'a> {
             }
         }
         blocks
+    }
+
+    /// The blocks of runs, in the order of their least source hash, and then of their first time.
+    pub(super) async fn by_source(runs: &[Segment<'a>], request: &Request) -> Result<Self, Error> {
+        let mut blocks = Self::of(runs);
+        while !blocks.runs.is_empty() {
+            blocks.read_directories(request, |_| true).await?;
+        }
+        blocks.to_fetch.make_contiguous().sort_by_key(|block| (block.least_source, block.window.first));
+        Ok(blocks)
     }
 
     /// The selected rows of the next block. `request` may only have become narrower since the last call.
@@ -57,7 +73,7 @@ impl<'a> SegmentBlocks<'a> {
             self.read_directories(request, |_| true).await?;
         }
         let next = self.to_fetch.drain(..self.to_fetch.len().min(BLOCKS_A_FETCH));
-        let ids: Vec<String> = next.filter(|(_, window)| request.overlaps(*window)).map(|(id, _)| id).collect();
+        let ids: Vec<String> = next.filter(|block| request.overlaps(block.window)).map(|block| block.id).collect();
         self.fetched = request.fetcher.blocks(&ids).await?.into();
         // Cached blocks come without a wait, and other requests share this thread.
         tokio::task::yield_now().await;
@@ -82,7 +98,11 @@ impl<'a> SegmentBlocks<'a> {
         for (run, directory) in runs.iter().zip(request.fetcher.directories(&runs).await?) {
             for (number, entry) in directory.blocks.iter().enumerate() {
                 if request.may_select_from(entry) && is_needed(entry) {
-                    self.to_fetch.push_back((Run::block_id(run.id, number), entry.window()));
+                    self.to_fetch.push_back(ListedBlock {
+                        id: Run::block_id(run.id, number),
+                        window: entry.window(),
+                        least_source: entry.sources().find(|source| *source != ANY_SOURCE),
+                    });
                 }
             }
         }

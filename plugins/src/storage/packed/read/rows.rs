@@ -5,8 +5,8 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use bson::RawDocumentBuf;
-use hvdf_columns::{Block, Table};
-use hvdf_common::plugin::read::ReadError;
+use hvdf_columns::{Block, FieldValues, Slot, Table, Values};
+use hvdf_common::plugin::read::{Field, ReadError};
 
 use super::materialize::to_samples;
 use super::request::Request;
@@ -104,6 +104,29 @@ impl BlockRows {
         let mut table = Table::default();
         self.block.decode(|block| table.add_rows(block, &self.selected))?;
         to_samples(&table, &table.rows)
+    }
+
+    /// A field's values, from its columns where they can tell, and else from the selected samples. Those are built once,
+    /// and kept in `samples` for the next field.
+    pub(super) fn field_values(
+        &self,
+        field: &Field,
+        samples: &mut Vec<RawDocumentBuf>,
+    ) -> Result<FieldValues, ReadError> {
+        if let Some(values) = self.block.decode(|block| block.field(&field.keys))? {
+            return Ok(values);
+        }
+        if samples.is_empty() {
+            *samples = self.samples()?;
+        }
+        let mut slots = vec![Slot::Missing; self.block.count];
+        let mut values = Values::default();
+        for (row, sample) in self.selected.iter().zip(samples) {
+            if let Some(value) = field.value_in(sample) {
+                slots[*row as usize] = Slot::Listed(values.push(value.as_raw_bson_ref()));
+            }
+        }
+        Ok(FieldValues::Mixed { slots, values })
     }
 
     /// The key of each selected row.

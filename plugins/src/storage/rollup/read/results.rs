@@ -5,7 +5,9 @@ use hvdf_common::plugin::RollupShape;
 use hvdf_common::plugin::read::{AggregateOp, AggregateRequest, Field, Measure, ReadError};
 use hvdf_common::{BOOKKEEPING_FIELD, Period};
 
-use crate::storage::documents::{Content, accumulator, unsupported, value_of};
+use crate::storage::documents::{Content, accumulator, is_number, unsupported, value_of};
+
+const NOTES: [&str; 2] = [BOOKKEEPING_FIELD, "notes"];
 
 pub(super) struct RollupResults(pub(super) RollupShape);
 
@@ -20,7 +22,12 @@ impl Content for RollupResults {
         let key = match measure {
             // A sum only needs to know whether there were any numbers, so it works without the operation `count`.
             Measure::Numbers if !request.ops.contains(&AggregateOp::Mean) => "total",
-            Measure::Numbers | Measure::Values => return Ok(doc! { "$sum": stored_value(&[], field, "count") }),
+            // The original HVDF let NaN into a total. Such a rollup is left out of a sum, and so of a mean's count too.
+            Measure::Numbers => {
+                let has_total = is_number(&stored_value(&[], field, "total"));
+                return Ok(doc! { "$sum": { "$cond": [has_total, stored_value(&[], field, "count"), 0] } });
+            }
+            Measure::Values => return Ok(doc! { "$sum": stored_value(&[], field, "count") }),
             Measure::Sum => "total",
             Measure::Min => "min",
             Measure::Max => "max",
@@ -29,8 +36,16 @@ impl Content for RollupResults {
             other => return Err(unsupported(other)),
         };
         // Several sources have a rollup of one period, and only its notes tell whose sample came first.
-        let noted_ts = bson!({ "$ifNull": [stored_value(&[BOOKKEEPING_FIELD, "notes"], field, key), ts] });
+        let noted_ts = bson!({ "$ifNull": [stored_value(&NOTES, field, key), ts] });
         accumulator(measure, stored_value(&[], field, key), &noted_ts)
+    }
+
+    fn encoded(&self, field: &Field, measure: Measure) -> Option<Bson> {
+        match measure {
+            Measure::Distribution => Some(stored_value(&[], field, "sketch")),
+            Measure::Moments => Some(stored_value(&NOTES, field, "sketch")),
+            _ => None,
+        }
     }
 
     /// A deleted rollup stays, because its positions tell a replay from a new sample.
@@ -40,14 +55,29 @@ impl Content for RollupResults {
 
     fn check_aggregate(&self, request: &AggregateRequest) -> Result<(), ReadError> {
         let mut faults = Vec::new();
+        for path in request.by.iter().filter(|path| !path.is_in_source()) {
+            faults.push(format!(
+                "by: this channel keeps one rollup for each source, whatever its samples have at {path}: group by \
+                 source or a path inside it"
+            ));
+        }
+        for op in request.ops.iter().filter(|op| results_needed(**op).is_none()) {
+            faults.push(format!(
+                "ops: the {op} cannot be had from rollups, which do not show where a counter was reset: ask a channel \
+                 that keeps the samples"
+            ));
+        }
         for field in &request.fields {
             let kept = self.results_kept_of(&field.to_string());
-            for op in request.ops.iter().filter(|op| !results_needed(**op).iter().all(|key| kept.contains(key))) {
-                let name = op.name();
-                let needed = results_needed(*op).join(" and ");
+            for op in &request.ops {
+                let needed = results_needed(*op).unwrap_or_default();
+                if needed.iter().all(|key| kept.contains(key)) {
+                    continue;
+                }
+                let needed = needed.join(" and ");
                 let kept = if kept.is_empty() { "nothing".to_owned() } else { kept.join(", ") };
                 faults.push(format!(
-                    "ops: the {name} of {field} cannot be had from this channel's rollups: it needs {needed}, \
+                    "ops: the {op} of {field} cannot be had from this channel's rollups: it needs {needed}, \
                      and of {field} they keep {kept}"
                 ));
             }
@@ -71,13 +101,19 @@ impl RollupResults {
     }
 }
 
-/// The keys of the rollup results that an operation is computed from.
-fn results_needed(op: AggregateOp) -> Vec<&'static str> {
-    match op {
-        AggregateOp::Mean => vec!["total", "count"],
-        AggregateOp::Sum => vec!["total"],
-        other => vec![other.name()],
-    }
+/// The keys of the rollup results that an operation is computed from. `None` where no rollup can tell.
+fn results_needed(op: AggregateOp) -> Option<&'static [&'static str]> {
+    Some(match op {
+        AggregateOp::Min => &["min"],
+        AggregateOp::Max => &["max"],
+        AggregateOp::Mean => &["total", "count"],
+        AggregateOp::Sum => &["total"],
+        AggregateOp::Count => &["count"],
+        AggregateOp::First => &["first"],
+        AggregateOp::Last => &["last"],
+        AggregateOp::Median | AggregateOp::Percentile(_) | AggregateOp::Stddev => &["sketch"],
+        _ => return None,
+    })
 }
 
 /// The expression for what a rollup has at `parents`, then the field's keys, then `key`.

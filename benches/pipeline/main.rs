@@ -14,6 +14,7 @@ mod limit;
 mod lines;
 mod load;
 mod meter;
+mod operations;
 mod options;
 mod packed;
 mod query;
@@ -212,7 +213,7 @@ fn run_raw(bench: &Bench, limit: Option<&Limit>, report: &mut Report) {
     }
 }
 
-/// The slow cases, whose point is space or memory. Those that make many topics come last, since they leave Kafka busy.
+/// The slow cases, whose point is space, memory or a ratio of their own. Those that make many topics come last, since they leave Kafka busy.
 fn run_once(bench: &Bench, report: &mut Report) {
     let options = &bench.options;
     if options.wants(Case::PackedSingle) {
@@ -222,6 +223,11 @@ fn run_once(bench: &Bench, report: &mut Report) {
     }
     if options.wants(Case::MillionSources) {
         Lines::generate(options, Sources::Million).measure(bench, report);
+    }
+    if options.wants(Case::Operations) {
+        for sources in [Sources::Few, Sources::Many] {
+            operations::measure(bench, sources, report);
+        }
     }
     if options.wants(Case::Trickle) {
         report.add(Figure::Trickle, trickle::measure(bench, options.batches()));

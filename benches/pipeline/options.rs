@@ -55,6 +55,9 @@ pub(crate) enum Case {
     PackedSingle,
     /// `lines` with as many sources as --samples; then its space and two reads, once
     MillionSources,
+    /// The loads of `lines` and `many-sources`; then percentiles, counters, calendars, tags, fill and formats, each
+    /// against `mean`, once
+    Operations,
     /// A packed channel for each 1,000 of --samples, which gets ten samples every 2 s, once
     Trickle,
     /// The cases that have a target: `limit`, and all from `lines` to `trickle`

@@ -13,6 +13,7 @@ pub(crate) use self::figure::Figure;
 use crate::databases::Database;
 use crate::lines::Sources;
 use crate::meter::{Latency, Run, Usage};
+use crate::operations::OperationTime;
 use crate::options::Options;
 use crate::packed::Space;
 use crate::questions::Question;
@@ -25,6 +26,8 @@ pub(crate) struct Report {
     spaces: BTreeMap<Figure, Vec<Space>>,
     reads: BTreeMap<Figure, Vec<ReadTimes>>,
     query_peaks_mib: BTreeMap<Figure, f64>,
+    /// These are measured once.
+    operations: Vec<OperationTime>,
 }
 
 impl Report {
@@ -55,6 +58,12 @@ impl Report {
             eprintln!("    {}: {typical:.1} ms in {} askings, {first:.1} ms at first", question.label(), times.len());
         }
         self.reads.entry(figure).or_default().push(reads);
+    }
+
+    pub(crate) fn add_operation(&mut self, operation: OperationTime) {
+        let (time, mean_time) = (millis(&operation.time), millis(&operation.mean_time));
+        eprintln!("    {}: {time:.1} ms, and mean {mean_time:.1} ms", operation.parameters);
+        self.operations.push(operation);
     }
 
     pub(crate) fn add_query_peak(&mut self, figure: Figure, peak_mib: f64) {

@@ -1,8 +1,9 @@
 //! The targets of packed storage, each beside what was measured. A target whose cases have not run has no row.
 
-use super::{Figure, Report, median};
+use super::{Figure, Report, median, millis};
 use crate::databases::Database;
 use crate::lines::Sources;
+use crate::operations::OperationTime;
 use crate::options::Options;
 use crate::questions::Question;
 
@@ -22,6 +23,8 @@ const SPACES: [(Figure, f64); 3] =
 const READ_RATIO: f64 = 2.0;
 const QUICK_READ_MS: f64 = 5.0;
 const READ_DURING_LOAD_RATIO: f64 = 3.0;
+/// An aggregate may take this many times as long as `mean` over the same samples.
+const OPERATION_RATIO: f64 = 3.0;
 const P99_MS: f64 = 250.0;
 const MEMORY_FIGURES: [Figure; 3] = [Figure::PackedTenfold, Figure::Lines(Sources::Million), Figure::Trickle];
 const INGEST_AND_QUERY_MIB: f64 = 128.0;
@@ -44,6 +47,7 @@ impl Report {
             verdicts.extend(Question::DASHBOARD.map(|question| self.judge_read(sources, question)));
             verdicts.extend(Question::DASHBOARD.map(|question| self.judge_read_during_load(sources, question)));
         }
+        verdicts.extend(self.operations.iter().map(judge_operation).map(Some));
         verdicts.push(self.judge_latency());
         for figure in MEMORY_FIGURES {
             verdicts.push(self.judge_memory(figure, "ingest", INGEST_AND_QUERY_MIB));
@@ -148,4 +152,14 @@ impl Report {
 fn writer_budget_mib(options: &Options) -> f64 {
     let budget = |setting: &String| setting.strip_prefix("writer.memory_budget_mib=")?.parse().ok();
     options.set.iter().rev().find_map(budget).unwrap_or(DEFAULT_WRITER_BUDGET_MIB)
+}
+
+fn judge_operation(operation: &OperationTime) -> Verdict {
+    let ratio = operation.time.div_duration_f64(operation.mean_time);
+    Verdict {
+        case: format!("{}, `{}`", operation.sources.label(), operation.parameters),
+        target: format!("{OPERATION_RATIO} × `mean`"),
+        measured: format!("{ratio:.2} ×, {:.1} ms", millis(&operation.time)),
+        is_met: ratio <= OPERATION_RATIO,
+    }
 }

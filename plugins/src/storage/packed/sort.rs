@@ -1,9 +1,7 @@
-//! Brings the rows of each source together.
-
-use hvdf_columns::Row;
+//! Brings the rows of each source, or of each group of an aggregate, together.
 
 /// A counting sort, which keeps the order within each group. `group_of` gives numbers below `groups`.
-pub(super) fn grouped(rows: &[Row], groups: usize, group_of: impl Fn(&Row) -> usize) -> Vec<Row> {
+pub(super) fn grouped<T: Copy>(rows: &[T], groups: usize, group_of: impl Fn(&T) -> usize) -> Vec<T> {
     let mut next = vec![0_u32; groups + 1];
     rows.iter().for_each(|row| next[group_of(row) + 1] += 1);
     for group in 1..groups {

@@ -14,6 +14,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::rows::BlockRows;
 use crate::storage::equality_key;
+use crate::storage::packed::sort::grouped;
 
 /// The same for groups whose values MongoDB holds equal.
 pub(super) type GroupHash = u64;
@@ -77,18 +78,7 @@ impl<'a> Labels<'a> {
         if changes < codes.count || changes * MIN_ROWS_A_CHANGE < labels.len() {
             return selected.into();
         }
-        let mut places = vec![0_u32; codes.count + 1];
-        selected.iter().for_each(|row| places[labels[*row as usize] as usize + 1] += 1);
-        for label in 1..places.len() {
-            places[label] += places[label - 1];
-        }
-        let mut sorted = vec![0; selected.len()];
-        for &row in selected {
-            let place = &mut places[labels[row as usize] as usize];
-            sorted[*place as usize] = row;
-            *place += 1;
-        }
-        sorted.into()
+        grouped(selected, codes.count, |row| labels[*row as usize] as usize).into()
     }
 
     #[inline]

@@ -93,12 +93,15 @@ impl Calendar {
         let (mut utc_offset_ms, mut change_ms) = self.utc_offset_at(ts);
         let mut local_ms = self.next_local_start(ts + utc_offset_ms);
         while local_ms - utc_offset_ms >= change_ms {
-            let changed_ms = change_ms;
+            let (changed_ms, offset_before_ms) = (change_ms, utc_offset_ms);
             (utc_offset_ms, change_ms) = self.utc_offset_at(changed_ms);
-            if changed_ms + utc_offset_ms >= local_ms {
+            let is_whole_days = self.every.longest_ms() % DAY_MS == 0;
+            // Where the clock moves by whole intervals, they go on as before.
+            let stays_in_step = !is_whole_days && (utc_offset_ms - offset_before_ms) % self.every.longest_ms() == 0;
+            if changed_ms + utc_offset_ms >= local_ms && !stays_in_step {
                 return changed_ms;
             }
-            if self.every.longest_ms() % DAY_MS != 0 {
+            if !is_whole_days {
                 local_ms = self.next_local_start(changed_ms + utc_offset_ms - 1);
             }
         }
@@ -251,6 +254,7 @@ mod tests {
             ("every=day&tz=America/New_York", "2014-03-09T12:00Z", "2014-03-09T00:00-05", 23 * 60),
             ("every=day&tz=America/New_York&offset=6h", "2014-11-02T05:00Z", "2014-11-01T06:00-04", 25 * 60),
             ("every=6h&tz=America/New_York", "2014-11-02T07:00Z", "2014-11-02T00:00-04", 7 * 60),
+            ("every=1h&tz=Europe/Paris&offset=30m", "2024-03-31T01:00Z", "2024-03-31T00:30Z", 60),
             // An hour that the clock shows twice is two intervals.
             ("every=1h&tz=America/New_York", "2014-11-02T01:30-04", "2014-11-02T01:00-04", 60),
             ("every=1h&tz=America/New_York", "2014-11-02T01:30-05", "2014-11-02T01:00-05", 60),

@@ -214,7 +214,7 @@ fn a_large_answer_is_read_in_steps_and_one_past_a_bound_is_refused() {
     let bed = Bed::new();
     let server = bed.server();
     let sample = |ts: i64| json!({"ts": ts, "source": ts % 3, "data": {"v": ts * ts, "id": ts}});
-    let samples: Vec<_> = (0..3000).map(sample).collect();
+    let samples: Vec<_> = (0..6000).map(sample).collect();
     load(&bed, &server, &[("raw", ""), ("packed", PACKED)], &samples);
     pack(&server, &bed, "packed");
     // Fields that no sample has take room in every summary.
@@ -222,9 +222,9 @@ fn a_large_answer_is_read_in_steps_and_one_past_a_bound_is_refused() {
     for route in ["raw/aggregate", "packed/aggregate"] {
         let get = |parameters: &str| server.get(&url(&bed, route, parameters));
         let increase = |row: &Value| row["data"]["v"]["increase"].as_i64().unwrap();
-        let increases = get(&format!("every=3&ops=increase&{fields}")).expect(200).array();
-        let steps = |first: i64| (first..first + 3).map(|ts| ts * ts - (ts - 3) * (ts - 3)).sum::<i64>();
-        assert!(increases.iter().map(increase).eq((3..3000).step_by(3).map(steps)), "{route}");
+        let increases = get(&format!("every=1&ops=increase&{fields}")).expect(200).array();
+        let step = |ts: i64| ts * ts - (ts - 3) * (ts - 3);
+        assert!(increases.iter().map(increase).eq((3..6000).map(step)), "{route}");
 
         get(&format!("every=all&ops=median&by=data.id&{fields}")).expect(413).containing("fewer paths in by");
         get("every=1s&from=0&to=now&fields=data.v&fill=null").expect(413).containing("ask for a longer every");

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
+use bson::oid::ObjectId;
 use hvdf_runtime::HealthCheck;
 use hvdf_runtime::settings::Settings;
 use parking_lot::RwLock;
@@ -12,7 +13,7 @@ use crate::channel::{Channel, ConfigError, Origin, build};
 use crate::health::DatabaseCheck;
 use crate::mongo::{Calls, CatalogCache, CatalogEntry, MongoDb};
 use crate::plugin::{Findings, Registry, Setup, Slot};
-use crate::{ChannelKey, NameError, Noticed, TopicName, TopicNames};
+use crate::{ChannelKey, FeedName, Generation, NameError, Noticed, TopicName, TopicNames};
 
 #[derive(Clone)]
 pub struct Context(Arc<Shared>);
@@ -29,10 +30,19 @@ struct Shared {
 }
 
 struct Built {
+    inputs: BuildInputs,
+    has_own_config: bool,
+    channel: Result<Arc<Channel>, ConfigError>,
+}
+
+/// What of a catalog entry a channel is built from.
+#[derive(PartialEq)]
+struct BuildInputs {
     config: Option<Arc<str>>,
     origin: Origin,
     finds_time: bool,
-    channel: Result<Arc<Channel>, ConfigError>,
+    generation: Generation,
+    conversion: Option<ObjectId>,
 }
 
 impl Context {
@@ -79,6 +89,12 @@ impl Context {
     /// Checks the names in a request.
     pub fn key(&self, feed: &str, channel: &str) -> Result<ChannelKey, NameError> {
         self.usable(ChannelKey::new(feed, channel)?)
+    }
+
+    /// Checks the name of a feed in a request.
+    pub fn feed(&self, feed: &str) -> Result<FeedName, NameError> {
+        // Any channel will do: the feed is what is checked.
+        Ok(self.key(feed, "any")?.feed)
     }
 
     /// The usual name of a channel's topic, which need not be the one in use: see [`topic_names`](Self::topic_names).
@@ -148,30 +164,41 @@ impl Context {
     /// The channel that a catalog entry describes, built once for each configuration. An `Err` means that not even its
     /// slicing and storage can be built here; see also [`Channel::unbuilt`].
     pub fn channel(&self, entry: &CatalogEntry) -> Result<Arc<Channel>, ConfigError> {
-        let origin = if entry.from_original { Origin::Original } else { Origin::Stored };
-        let finds_time = entry.finds_time;
-        let current =
-            |built: &&Built| built.config == entry.config && built.origin == origin && built.finds_time == finds_time;
-        if let Some(built) = self.0.built.read().get(&entry.key).filter(current) {
+        let inputs = BuildInputs {
+            config: entry.config.clone(),
+            origin: if entry.from_original { Origin::Original } else { Origin::Stored },
+            finds_time: entry.finds_time,
+            generation: entry.generation,
+            conversion: entry.conversion.as_ref().map(|conversion| conversion.id),
+        };
+        if let Some(built) = self.0.built.read().get(&entry.key).filter(|built| built.inputs == inputs) {
             return built.channel.clone();
         }
-        let text = entry.config.as_deref().unwrap_or("{}");
-        let config = serde_json::from_str(text).unwrap_or_else(|_| Value::from(text));
-        let channel = build(&self.0.registry, self.settings(), &entry.key, &config, origin)
-            .map(|channel| Arc::new(Channel { finds_time, ..channel }));
+        let channel = self.build_stored(entry, inputs.origin).map(Arc::new);
         for warning in channel.iter().flat_map(|channel| &channel.warnings) {
             tracing::warn!(channel = ?entry.key.to_string(), "stored configuration: {warning}, passed over");
         }
         let mut built = self.0.built.write();
         // Readers can ask for any number of channels that do not exist.
         if built.len() >= 2 * self.settings().limits.channels {
-            built.retain(|_, built| built.config.is_some());
+            built.retain(|_, built| built.has_own_config);
         }
-        built.insert(
-            entry.key.clone(),
-            Built { config: entry.config.clone(), origin, finds_time, channel: channel.clone() },
-        );
+        let has_own_config = entry.config.is_some() && !entry.from_defaults;
+        built.insert(entry.key.clone(), Built { inputs, has_own_config, channel: channel.clone() });
         channel
+    }
+
+    fn build_stored(&self, entry: &CatalogEntry, origin: Origin) -> Result<Channel, ConfigError> {
+        let build = |config: &Value| build(&self.0.registry, self.settings(), &entry.key, config, origin);
+        let text = entry.config.as_deref().unwrap_or("{}");
+        let mut channel = build(&serde_json::from_str(text).unwrap_or_else(|_| Value::from(text)))?;
+        channel.finds_time = entry.finds_time;
+        channel.generation = entry.generation;
+        if let Some(conversion) = &entry.conversion {
+            let former = build(&conversion.former_config(&channel.config))?;
+            channel.former = Some(Arc::new(Channel { generation: entry.generation - 1, ..former }));
+        }
+        Ok(channel)
     }
 
     /// Builds one plugin of a channel from its `{"type", "config"}`.

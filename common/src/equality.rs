@@ -25,6 +25,13 @@ pub fn append_equality_key(value: RawBsonRef<'_>, key: &mut Vec<u8>) {
     }
 }
 
+/// The same bytes by themselves.
+pub fn equality_key(value: RawBsonRef<'_>) -> Vec<u8> {
+    let mut key = Vec::new();
+    append_equality_key(value, &mut key);
+    key
+}
+
 const I64_END: f64 = 9_223_372_036_854_775_808.0;
 
 fn append_tagged(tag: ElementType, bytes: &[u8], key: &mut Vec<u8>) {

@@ -23,6 +23,14 @@ pub struct PartitionId {
     pub number: i32,
 }
 
+impl PartitionId {
+    /// A text that sorts after those of all its positions, and before those of any other partition's.
+    #[doc(hidden)]
+    pub fn end_of_positions(self) -> String {
+        format!("{self}.")
+    }
+}
+
 impl fmt::Display for PartitionId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{}", self.topic, self.number)
@@ -39,6 +47,15 @@ pub struct Position {
 }
 
 impl Position {
+    /// The greatest index. No sample has it.
+    #[doc(hidden)]
+    pub const MAX_INDEX: u32 = 9_999_999;
+
+    /// The position that follows all of the record before this one, if there is any.
+    pub(crate) fn end_of_record_before(self) -> Option<Self> {
+        (self.offset > 0).then_some(Self { offset: self.offset - 1, index: Self::MAX_INDEX, ..self })
+    }
+
     /// The unique part of the id of a sample that came without one.
     ///
     /// It rises with the position, so samples of one millisecond read back in the order they were sent. The step is

@@ -1,13 +1,16 @@
 //! Which collection of a channel: exactly `{channel}_raw_` or `{channel}_raw_{integer}`, so that a channel never takes
-//! another's collections for its own.
+//! another's collections for its own. Each conversion makes a new generation of them: `_raw1_`, `_raw2_` and so on.
 //!
-//! A name that MongoDB forbids is escaped, and gets `_esc_` in place of `_raw_`. So the collections of the channel `$`
+//! A name that MongoDB forbids is escaped, and gets `_esc` in place of `_raw`. So the collections of the channel `$`
 //! differ from those of a channel that is really called `%24`.
 
 use crate::ChannelName;
 
-const INFIX: &str = "_raw_";
-const ESCAPED_INFIX: &str = "_esc_";
+const MARK: &str = "_raw";
+const ESCAPED_MARK: &str = "_esc";
+
+/// How many conversions a channel had begun when it made a collection.
+pub type Generation = u32;
 
 /// One of a channel's collections. Slices sort by time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -17,30 +20,55 @@ pub enum SliceId {
     Numbered(i64),
 }
 
+/// A slice of one generation. Its collection keeps one layout for life, so nobody can misread it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct SliceName {
+    pub generation: Generation,
+    pub id: SliceId,
+}
+
 impl SliceId {
+    /// Its name in a channel that has never been converted. [`Channel::collection`](crate::channel::Channel::collection)
+    /// has that in any channel.
     pub fn collection(self, channel: &ChannelName) -> String {
-        let stem = match channel.escaped() {
-            None => format!("{channel}{INFIX}"),
-            Some(escaped) => format!("{escaped}{ESCAPED_INFIX}"),
-        };
-        match self {
-            Self::Whole => stem,
-            Self::Numbered(number) => format!("{stem}{number}"),
-        }
+        SliceName { generation: 0, id: self }.collection(channel)
     }
 
     /// The channel and slice that a collection's name stands for, if any.
     pub fn parse(collection: &str) -> Option<(ChannelName, Self)> {
-        let (stem, suffix) = collection.split_at(collection.rfind('_')? + 1);
-        let slice = match suffix {
-            "" => Self::Whole,
-            _ => Self::Numbered(suffix.parse().ok()?),
-        };
-        let channel = match stem.strip_suffix(INFIX) {
+        SliceName::parse(collection).map(|(channel, name)| (channel, name.id))
+    }
+}
+
+impl SliceName {
+    /// What the names of all of a channel's collections start with.
+    pub(crate) fn prefix(channel: &ChannelName) -> String {
+        match channel.escaped() {
+            None => format!("{channel}{MARK}"),
+            Some(escaped) => format!("{escaped}{ESCAPED_MARK}"),
+        }
+    }
+
+    pub fn collection(self, channel: &ChannelName) -> String {
+        let prefix = Self::prefix(channel);
+        let stem = if self.generation == 0 { format!("{prefix}_") } else { format!("{prefix}{}_", self.generation) };
+        match self.id {
+            SliceId::Whole => stem,
+            SliceId::Numbered(number) => format!("{stem}{number}"),
+        }
+    }
+
+    pub fn parse(collection: &str) -> Option<(ChannelName, Self)> {
+        let (stem, number) = collection.rsplit_once('_')?;
+        let id = if number.is_empty() { SliceId::Whole } else { SliceId::Numbered(number.parse().ok()?) };
+        let prefix = stem.trim_end_matches(|last: char| last.is_ascii_digit());
+        let generation = if prefix == stem { 0 } else { stem[prefix.len()..].parse().ok()? };
+        let channel = match prefix.strip_suffix(MARK) {
             Some(name) => ChannelName::new(name).ok()?,
-            None => ChannelName::from_escaped(stem.strip_suffix(ESCAPED_INFIX)?)?,
+            None => ChannelName::from_escaped(prefix.strip_suffix(ESCAPED_MARK)?)?,
         };
-        (slice.collection(&channel) == collection).then_some((channel, slice))
+        let name = Self { generation, id };
+        (name.collection(&channel) == collection).then_some((channel, name))
     }
 }
 
@@ -58,6 +86,17 @@ mod tests {
         for name in ["a_raw_01", "a_raw_+1", "a_raw_x", "a", "_raw_1", "a_esc_1", "%2ea_esc_", "system.a_raw_"] {
             assert_eq!(parse(name), None, "{name}");
         }
+    }
+
+    #[test]
+    fn each_generation_has_names_of_its_own() {
+        let channel = ChannelName::new("a_raw1").unwrap();
+        for (id, collection) in [(SliceId::Whole, "a_raw1_raw12_"), (SliceId::Numbered(-3), "a_raw1_raw12_-3")] {
+            let name = SliceName { generation: 12, id };
+            assert_eq!(name.collection(&channel), collection);
+            assert_eq!(SliceName::parse(collection), Some((channel.clone(), name)));
+        }
+        assert_eq!([SliceName::parse("a_raw0_1"), SliceName::parse("a_raw01_1")], [None, None]);
     }
 
     #[test]

@@ -55,10 +55,7 @@ impl Ingest {
     }
 
     fn channel_in_memory(&self, key: &ChannelKey) -> Result<Arc<Channel>, ApiError> {
-        match self.context.catalog().get(key) {
-            Some(entry) => self.channel_of(&entry),
-            None => self.channel_of(&CatalogEntry::blank(key.clone())),
-        }
+        self.channel_of(&self.context.catalog().get_or_new(key))
     }
 
     fn channel_of(&self, entry: &CatalogEntry) -> Result<Arc<Channel>, ApiError> {

@@ -11,6 +11,7 @@ mod memory;
 mod payload;
 mod producer;
 mod publish;
+mod range_delete;
 mod replay;
 mod routes;
 mod samples;
@@ -41,6 +42,7 @@ const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
 /// One tick of upkeep in this many also checks the topics that are not in use.
 const TICKS_A_SWEEP: u64 = 120;
 const RELOADS_AT_ONCE: usize = 16;
+const RANGE_COUNTS_AT_ONCE: usize = 16;
 
 struct Ingest {
     context: Context,
@@ -53,6 +55,8 @@ struct Ingest {
     cores: Arc<Semaphore>,
     /// Bounds the reads of MongoDB that refused requests cause.
     reloads: Arc<Semaphore>,
+    /// Bounds the range deletes whose samples are being counted.
+    range_counts: Semaphore,
     telemetry: Telemetry,
 }
 
@@ -68,6 +72,7 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
         uniques: UniqueCounter::new(),
         cores: Arc::new(Semaphore::new(std::thread::available_parallelism().map_or(2, usize::from).max(2))),
         reloads: Arc::new(Semaphore::new(RELOADS_AT_ONCE)),
+        range_counts: Semaphore::new(RANGE_COUNTS_AT_ONCE),
         telemetry: Telemetry::new(),
         context: context.clone(),
     });

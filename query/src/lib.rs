@@ -6,7 +6,6 @@
 mod admission;
 mod aggregate;
 mod deadline;
-mod error;
 mod output;
 mod prefetch;
 mod reader;

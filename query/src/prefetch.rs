@@ -16,14 +16,8 @@ struct Fetched<T> {
 
 impl<T: Send + 'static> Prefetch<T> {
     /// Starts the read at once.
-    pub(crate) fn start(
-        deadline: &Deadline,
-        read: impl Future<Output = Result<Box<dyn Batches<T>>, ReadError>> + Send + 'static,
-    ) -> Self {
-        Self(Some(deadline.spawn(async {
-            let batches = read.await?;
-            fetch(batches).await
-        })))
+    pub(crate) fn start(deadline: &Deadline, batches: Box<dyn Batches<T>>) -> Self {
+        Self(Some(deadline.spawn(fetch(batches))))
     }
 
     pub(crate) async fn next(&mut self, deadline: &mut Deadline) -> Result<Option<T>, ReadError> {

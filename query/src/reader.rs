@@ -1,17 +1,17 @@
 //! What every route starts from: a permit to read, and the channel as it is stored right now.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hvdf_common::channel::Channel;
 use hvdf_common::mongo::{CatalogEntry, MongoDb};
-use hvdf_common::{ChannelKey, Context};
+use hvdf_common::{ChannelKey, Context, SliceMap};
 use hvdf_runtime::{ApiError, ErrorKind};
 
 use crate::admission::{Admission, ReadKind, ReadPermit};
 use crate::deadline::Deadline;
 use crate::request::Criteria;
-use crate::select::Selection;
+use crate::select::{Look, Selection};
 
 /// Longer than the driver looks for a server, so that an outage is reported as one however short `query.timeout` is.
 const MIN_METADATA_TIME: Duration = Duration::from_secs(10);
@@ -69,12 +69,9 @@ impl Reader {
         criteria: Criteria,
     ) -> Result<Selection, ApiError> {
         let (mongo, key) = (self.mongo(), key.clone());
-        let look_up = async move {
-            let (entry, slices) = tokio::join!(mongo.catalog_entry(&key), mongo.slices(&key));
-            entry.and_then(|entry| Ok((entry, slices?)))
-        };
-        let (entry, slices) = self.metadata_deadline().run(look_up).await?;
-        let slices = if entry.deleting { Vec::new() } else { slices };
-        Ok(Selection::new(&permit.mongo, self.channel(&entry)?, slices, criteria))
+        let began = Instant::now();
+        let (entry, names) = self.metadata_deadline().run(async move { SliceMap::look_up(&mongo, &key).await }).await?;
+        let look = Look::new(self.channel(&entry)?, entry, &names, began);
+        Ok(Selection::new(&self.context, &permit.mongo, look, criteria))
     }
 }

@@ -57,6 +57,7 @@ fn every_route_is_closed_unless_it_is_declared_open() {
             ("GET", "/" | "/openapi.json" | "/ping" | "/health") => continue,
             ("GET", "/feed") => &["read", "write", "admin", "other", "root"],
             ("GET", _) => &["read", "write", "admin", "root"],
+            ("DELETE", "/feed/{feed}/{channel}/data") | (_, "/defaults/{feed}") => &["admin", "root"],
             _ if is_data => &["write", "admin", "root"],
             _ => &["admin", "root"],
         };

@@ -17,6 +17,7 @@ mod ingest;
 mod input;
 mod interceptors;
 mod listeners;
+mod living;
 mod local_services;
 mod logs;
 mod mongodb_trouble;

@@ -9,6 +9,20 @@ pub(crate) fn counting() -> Value {
     json!({"type": "rollup", "config": {"document_period": {"days": 1}, "rollup_ops": ops}})
 }
 
+pub(crate) fn await_read(bed: &Bed, topic: &str) {
+    let ends: Vec<_> = bed.end_offsets(topic).into_iter().map(Some).collect();
+    eventually_eq("the group's offsets", ends, || bed.group_offsets("default", topic));
+}
+
+/// Has a new process read these topics from their start.
+pub(crate) fn reset(bed: &Bed, server: &mut Hvdf, topics: &[String]) {
+    assert!(server.stop().success());
+    topics.iter().for_each(|topic| bed.reset_offsets("default", topic));
+    server.restart();
+    topics.iter().for_each(|topic| await_read(bed, topic));
+    assert!(server.log().contains("obeys a reset to offset 0"));
+}
+
 /// The counts and the totals of all of a channel's rollups, added up.
 pub(crate) fn sums(reader: &Http, bed: &Bed, channel: &str) -> (i64, i64) {
     let rollups = reader.get(&bed.path(&format!("{channel}/data?limit=10000"))).expect(200).array();

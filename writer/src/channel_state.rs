@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use bson::oid::ObjectId;
 use hvdf_common::mongo::{CatalogEntry, Slice};
-use hvdf_common::{ChannelKey, SliceId};
+use hvdf_common::{ChannelKey, SliceName};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -46,7 +46,7 @@ pub(crate) struct ChannelState {
 struct OpenSlices {
     /// The revision of the catalog entry under which they were opened.
     revision: Option<ObjectId>,
-    by_id: HashMap<SliceId, Slice>,
+    by_name: HashMap<SliceName, Slice>,
 }
 
 impl ChannelState {
@@ -80,20 +80,20 @@ impl ChannelState {
         self.sharing.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
-    pub(crate) fn slice(&self, entry: &CatalogEntry, id: SliceId) -> Option<Slice> {
+    pub(crate) fn slice(&self, entry: &CatalogEntry, name: SliceName) -> Option<Slice> {
         let open = self.slices.lock();
-        open.by_id.get(&id).filter(|_| open.revision == entry.revision).cloned()
+        open.by_name.get(&name).filter(|_| open.revision == entry.revision).cloned()
     }
 
-    pub(crate) fn keep_slice(&self, entry: &CatalogEntry, id: SliceId, slice: Slice) {
+    pub(crate) fn keep_slice(&self, entry: &CatalogEntry, name: SliceName, slice: Slice) {
         let mut open = self.slices.lock();
-        if open.revision != entry.revision || open.by_id.len() >= MAX_OPEN_SLICES {
-            *open = OpenSlices { revision: entry.revision, by_id: HashMap::new() };
+        if open.revision != entry.revision || open.by_name.len() >= MAX_OPEN_SLICES {
+            *open = OpenSlices { revision: entry.revision, by_name: HashMap::new() };
         }
-        open.by_id.insert(id, slice);
+        open.by_name.insert(name, slice);
     }
 
     pub(crate) fn forget_slices(&self) {
-        self.slices.lock().by_id.clear();
+        self.slices.lock().by_name.clear();
     }
 }

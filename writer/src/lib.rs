@@ -9,12 +9,13 @@
 //! | --- | --- |
 //! | `assignment`, `watch`, `health`, `report` | follow the group's rebalances; look after idle partitions; say how it goes |
 //! | `topic_watch` | checks the topics' settings and the ACLs, and trims topics |
+//! | `maintenance` | applies range deletes, and converts channels |
 //! | `partition_task` | one task for each partition: waits until a batch is due, and starts a round |
 //! | `round` | stores batches, and records their progress |
 //! | `writer`, `channel_state` | what all partitions share, and what those of one channel do |
 //! | `partition` | one partition's state: its progress, its pace, its status |
 //! | `consume`, `avro`, `notify`, `tasks` | Kafka into inboxes; Avro into JSON; listeners' calls; channels' periodic tasks |
-//! | `pool`, `findings`, `memory`, `stall`, `panic`, `metrics` | what everything stands on |
+//! | `pool`, `lease`, `findings`, `memory`, `stall`, `panic`, `metrics` | what everything stands on |
 
 mod assignment;
 mod avro;
@@ -22,6 +23,8 @@ mod channel_state;
 mod consume;
 mod findings;
 mod health;
+mod lease;
+mod maintenance;
 mod memory;
 mod metrics;
 mod notify;
@@ -60,6 +63,7 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
     tokio::spawn(watch::keep_watching(writer.clone()));
     tokio::spawn(topic_watch::keep_watching_topics(writer.clone()));
     writer.consumer.inspector.check_brokers_in_background();
+    let maintenance = tokio::spawn(maintenance::keep_maintaining(writer.clone()));
     let reports = tokio::spawn(report::keep_reporting(writer.clone()));
     let calls = tokio::spawn(notify::keep_calling(writer.calls.clone()));
 
@@ -73,7 +77,9 @@ pub async fn start(context: Context) -> anyhow::Result<Service> {
     ];
     let stop = Box::pin(async move {
         pool.stopping.cancel();
-        if tokio::time::timeout(FLUSH_TIME, partitions).await.is_err() {
+        let (flushed, _) =
+            tokio::join!(tokio::time::timeout(FLUSH_TIME, partitions), tokio::time::timeout(FLUSH_TIME, maintenance));
+        if flushed.is_err() {
             tracing::warn!("stops before all that it has fetched is stored; the rest stays in Kafka");
         }
         pool.flushed.cancel();

@@ -73,7 +73,7 @@ impl Pool {
 
     /// A channel's entry as of a moment ago. It may pace work, but only a fresh one decides what is stored.
     pub(crate) fn cached_entry(&self, key: &ChannelKey) -> Arc<CatalogEntry> {
-        self.context.catalog().get(key).unwrap_or_else(|| Arc::new(CatalogEntry::blank(key.clone())))
+        self.context.catalog().get_or_new(key)
     }
 
     /// Sleeps, and answers `false` once the writer is stopping.

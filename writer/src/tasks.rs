@@ -14,8 +14,8 @@ use hvdf_runtime::{AdminTask, ApiError, ErrorKind, Params};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
+use crate::lease::Lease;
 use crate::metrics;
-use crate::panic::catch_panic_async;
 use crate::pool::Pool;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -101,42 +101,22 @@ impl Scheduler {
     async fn run_task(&self, key: &ChannelKey, name: &str, at_once: bool) -> Result<Option<TaskResult>, Outage> {
         let _thread = self.threads.acquire().await;
         let mongo = self.pool.context.mongo();
-        let holder = &self.pool.writer_id;
         // Read anew, since a task can drop data and must not do so by a configuration that has been replaced.
         let channel = self.pool.writable_channel(&mongo.catalog_entry(key).await?)?;
         let Some(task) = channel.tasks.iter().find(|task| task.name == name) else { return Ok(None) };
-        if self.pool.stopping.is_cancelled()
-            || !mongo.lease_task(key, name, &version(task), holder, LEASE, at_once).await?
-        {
+        let lease = Lease { pool: &self.pool, key, name, length: LEASE };
+        if !lease.take(&version(task), at_once).await? {
             return Ok(None);
         }
         let context = TaskContext::for_run(channel.clone(), mongo).await?;
-        let outcome = tokio::select! {
-            outcome = catch_panic_async(task.task.run(&context)) => outcome.and_then(|ran| ran.map_err(|outage| outage.to_string())),
-            () = self.hold_lease(key, name) => Err("the task's lease passed to another writer".to_owned()),
-        };
-        let (ok, message) = (outcome.is_ok(), outcome.unwrap_or_else(|reason| reason));
-        metrics::task_run(ok);
-        if !ok {
-            tracing::warn!(channel = ?key.to_string(), task = ?name, reason = ?message, "a task failed, and is tried again");
+        let result = lease.run(task.task.run(&context)).await;
+        metrics::task_run(result.ok);
+        if !result.ok {
+            tracing::warn!(channel = ?key.to_string(), task = ?name, reason = ?result.message, "a task failed, and is tried again");
         }
-        let result = TaskResult { ok, message, at: bson::DateTime::now(), writer: holder.clone() };
-        let wait = if ok { task.period.duration() } else { task.period.duration().min(LONGEST_WAIT) };
-        mongo.finish_task(key, name, holder, &result, wait).await?;
+        let wait = if result.ok { task.period.duration() } else { task.period.duration().min(LONGEST_WAIT) };
+        lease.release(&result, wait).await?;
         Ok(Some(result))
-    }
-
-    /// Returns when the lease is lost, or has run out for want of MongoDB.
-    async fn hold_lease(&self, key: &ChannelKey, name: &str) {
-        let mut renewed = Instant::now();
-        while renewed.elapsed() < LEASE {
-            tokio::time::sleep(LEASE / 5).await;
-            match self.pool.context.mongo().renew_task(key, name, &self.pool.writer_id, LEASE).await {
-                Ok(true) => renewed = Instant::now(),
-                Ok(false) => return,
-                Err(_) => {}
-            }
-        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::Context as _;
 use hvdf_common::Context;
@@ -32,6 +33,8 @@ pub(crate) struct Writer {
     pub(crate) partitions: Mutex<BTreeMap<TopicPartition, Arc<PartitionStatus>>>,
     pub(crate) last_loss: LastLoss,
     pub(crate) findings: Mutex<Findings>,
+    /// When the latest round with records began.
+    pub(crate) last_round: Mutex<Option<Instant>>,
 }
 
 impl Writer {
@@ -55,6 +58,7 @@ impl Writer {
             partitions: Mutex::default(),
             last_loss: LastLoss::default(),
             findings: Mutex::default(),
+            last_round: Mutex::default(),
         };
         Ok((Arc::new(writer), rebalances))
     }

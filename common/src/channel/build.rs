@@ -115,6 +115,8 @@ fn assemble(setup: &Setup<'_>, config: &Value, origin: Origin) -> Option<Channel
         topic,
         input: input?,
         finds_time: false,
+        generation: 0,
+        former: None,
         max_backlog,
         unbuilt: Vec::new(),
         warnings: Vec::new(),

@@ -19,8 +19,9 @@ pub use input::{Input, Start};
 pub use options::{TopicFormat, TopicOptions};
 
 use crate::mongo::Slice;
+use crate::plugin::read::Window;
 use crate::plugin::{ColumnBatch, Listener, Refusals, Slicing, Storage, Task, Violation};
-use crate::{ChannelKey, ChannelName, Outage, Period, PoolName, Sample, SliceId, Timestamp};
+use crate::{ChannelKey, ChannelName, Generation, Outage, Period, PoolName, Sample, SliceId, SliceName, Timestamp};
 
 /// A channel as its configuration describes it.
 #[non_exhaustive]
@@ -46,6 +47,12 @@ pub struct Channel {
     /// See [`CatalogEntry::finds_time`](crate::mongo::CatalogEntry::finds_time).
     #[doc(hidden)]
     pub finds_time: bool,
+    /// That of the collections which have this slicing and storage.
+    #[doc(hidden)]
+    pub generation: Generation,
+    /// During a conversion, the channel with the slicing and storage that it had before.
+    #[doc(hidden)]
+    pub former: Option<Arc<Channel>>,
     /// Ingest refuses samples while more records than this wait in Kafka.
     pub max_backlog: Option<u64>,
     /// What this process could not build of a stored configuration, such as a plugin that it lacks. The channel can
@@ -78,6 +85,28 @@ impl Channel {
     /// The slice that a sample of this time is stored in.
     pub fn slice_of(&self, ts: Timestamp) -> SliceId {
         self.slicing.slice_of(self.storage.document_time(ts))
+    }
+
+    /// The name of a slice's collection.
+    pub fn collection(&self, slice: SliceId) -> String {
+        self.slice_name(slice).collection(&self.key.channel)
+    }
+
+    #[doc(hidden)]
+    pub fn slice_name(&self, id: SliceId) -> SliceName {
+        SliceName { generation: self.generation, id }
+    }
+
+    /// The times that a slice holds. `None` for one that the slicing never makes.
+    #[doc(hidden)]
+    pub fn span(&self, slice: SliceId) -> Option<Window> {
+        self.slicing.span_ms(slice).map(|span| Window::ALL.within(*span.start(), *span.end()))
+    }
+
+    /// The channel as the collections of a generation have it, if they are in use.
+    #[doc(hidden)]
+    pub fn layout_of(self: &Arc<Self>, generation: Generation) -> Option<&Arc<Self>> {
+        [self].into_iter().chain(&self.former).find(|layout| layout.generation == generation)
     }
 
     /// The slice of all these times, if they share one. Slices rise with time, so the oldest and the newest tell.

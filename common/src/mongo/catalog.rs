@@ -8,10 +8,12 @@ use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
 use super::client::{MongoDb, prefix_range};
+use super::conversion::{Conversion, CopyProgress};
 use super::errors::{error_code, is_duplicate};
 use super::input_topic::InputTopic;
+use super::range_deletes::RangeDelete;
 use super::time_limit::in_time;
-use crate::{ChannelKey, FeedName, Outage};
+use crate::{ChannelKey, FeedName, Generation, Outage};
 
 pub(super) const COLLECTION: &str = "channels";
 const ORIGINAL_DATABASE: &str = "config";
@@ -52,6 +54,24 @@ pub struct CatalogEntry {
     /// The `input.topics` of the configuration. A process need not be able to build that to know whose they are.
     #[serde(default)]
     pub input_topics: Vec<InputTopic>,
+    /// The entry is unsaved, and its configuration is the feed's defaults.
+    #[serde(skip)]
+    pub from_defaults: bool,
+    /// That of the collections which have the configuration's layout.
+    #[serde(default)]
+    pub generation: Generation,
+    /// Set while the generation before still has samples.
+    #[serde(default)]
+    pub conversion: Option<Conversion>,
+    /// It moves without a new revision, so that a conversion keeps no PUT from saving. Only a fresh entry has it right.
+    #[serde(default, skip_serializing)]
+    pub(super) copy_progress: Option<CopyProgress>,
+    /// Those that have not ended, in the order in which they are applied.
+    #[serde(default)]
+    pub range_deletes: Vec<RangeDelete>,
+    /// Whether the channel has ever had one, so that a replay must look them up.
+    #[serde(default)]
+    pub has_range_deletes: bool,
     /// The latest records that Kafka removed before they were stored.
     #[serde(default, skip_serializing)]
     pub losses: Vec<Loss>,
@@ -84,8 +104,19 @@ impl CatalogEntry {
             fallback_topic: false,
             finds_time: true,
             input_topics: Vec::new(),
+            from_defaults: false,
+            generation: 0,
+            conversion: None,
+            copy_progress: None,
+            range_deletes: Vec::new(),
+            has_range_deletes: false,
             losses: Vec::new(),
         }
+    }
+
+    /// The entry of a channel that does not exist yet, in a feed that may have defaults.
+    pub(super) fn new(key: ChannelKey, defaults: Option<Arc<str>>) -> Self {
+        Self { from_defaults: defaults.is_some(), config: defaults, ..Self::blank(key) }
     }
 
     fn of_original(feed: &FeedName, mut stored: Document) -> Option<Self> {
@@ -96,13 +127,24 @@ impl CatalogEntry {
 }
 
 impl MongoDb {
-    /// A channel's entry: ours, or else one made of the original's configuration, or else a blank one.
+    /// A channel's entry: ours, or else one made of the original's configuration, or else a new one.
     pub async fn catalog_entry(&self, key: &ChannelKey) -> Result<CatalogEntry, Outage> {
-        if let Some(entry) = in_time(self.metadata(COLLECTION).find_one(doc! { "_id": key.to_string() })).await? {
+        if let Some(entry) = self.saved_entry(key).await? {
             return Ok(entry);
         }
-        let original = self.original_entries(&key.feed, doc! { "_id": key.channel.as_str() }).await?.pop();
-        Ok(original.unwrap_or_else(|| CatalogEntry::blank(key.clone())))
+        if let Some(original) = self.original_entries(&key.feed, doc! { "_id": key.channel.as_str() }).await?.pop() {
+            return Ok(original);
+        }
+        let defaults = self.defaults(&key.feed).await?;
+        if defaults.is_some() && self.has_slices(key).await? {
+            // They are the original's, unless a writer has just saved the entry and made them.
+            return Ok(self.saved_entry(key).await?.unwrap_or_else(|| CatalogEntry::blank(key.clone())));
+        }
+        Ok(CatalogEntry::new(key.clone(), defaults))
+    }
+
+    async fn saved_entry(&self, key: &ChannelKey) -> Result<Option<CatalogEntry>, Outage> {
+        Ok(in_time(self.metadata(COLLECTION).find_one(doc! { "_id": key.to_string() })).await?)
     }
 
     /// Our entries of all channels, or of one feed's.
@@ -121,13 +163,14 @@ impl MongoDb {
 
     /// Slices without an entry are the original's, of a channel that nobody configured.
     async fn has_slices(&self, key: &ChannelKey) -> Result<bool, Outage> {
-        Ok(!self.slices(key).await?.is_empty())
+        Ok(!self.slice_names(key).await?.is_empty())
     }
 
     /// Saves an entry that was read and then changed. `None` where somebody else has saved or removed it since.
     pub async fn save_channel(&self, entry: &CatalogEntry) -> Result<Option<CatalogEntry>, Outage> {
         let incarnation = Some(entry.incarnation.unwrap_or_default());
-        let mut saved = CatalogEntry { incarnation, revision: Some(ObjectId::new()), ..entry.clone() };
+        let mut saved =
+            CatalogEntry { incarnation, revision: Some(ObjectId::new()), from_defaults: false, ..entry.clone() };
         let channels = self.metadata::<CatalogEntry>(COLLECTION);
         let Some(revision) = entry.revision else {
             saved.finds_time &= !self.has_slices(&entry.key).await?;

@@ -9,10 +9,12 @@ use bson::doc;
 use bson::oid::ObjectId;
 use futures_util::TryStreamExt;
 use parking_lot::RwLock;
+use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, watch};
 
 use super::catalog::{COLLECTION, CatalogEntry};
 use super::client::MongoDb;
+use super::defaults::{self, Defaults};
 use super::time_limit::in_time;
 use crate::{ChannelKey, Outage};
 
@@ -35,13 +37,15 @@ struct Shared {
 struct Known {
     own: BTreeMap<ChannelKey, Arc<CatalogEntry>>,
     original: BTreeMap<ChannelKey, Arc<CatalogEntry>>,
+    /// By feed.
+    defaults: BTreeMap<String, Defaults>,
     databases: Vec<String>,
 }
 
 #[derive(serde::Deserialize)]
-struct Version {
+struct Version<Key> {
     #[serde(rename = "_id")]
-    key: ChannelKey,
+    key: Key,
     revision: Option<ObjectId>,
 }
 
@@ -77,10 +81,23 @@ impl CatalogCache {
         known.own.get(key).or_else(|| known.original.get(key)).cloned()
     }
 
+    /// The same, or else the entry that a new channel of this name starts with.
+    pub fn get_or_new(&self, key: &ChannelKey) -> Arc<CatalogEntry> {
+        self.get(key).unwrap_or_else(|| {
+            let defaults = self.0.known.read().defaults.get(key.feed.as_str()).map(|defaults| defaults.config.clone());
+            Arc::new(CatalogEntry::new(key.clone(), defaults))
+        })
+    }
+
     pub fn all(&self) -> Vec<Arc<CatalogEntry>> {
         let known = self.0.known.read();
         let only_original = known.original.values().filter(|entry| !known.own.contains_key(&entry.key));
         known.own.values().chain(only_original).cloned().collect()
+    }
+
+    /// Those of our entries that pass a test.
+    pub fn matching(&self, test: impl Fn(&CatalogEntry) -> bool) -> Vec<Arc<CatalogEntry>> {
+        self.0.known.read().own.values().filter(|entry| test(entry)).cloned().collect()
     }
 
     /// The database whose name is `name` in any letter case, as of a few seconds ago.
@@ -138,7 +155,15 @@ async fn keep_listing_databases(shared: Weak<Shared>) {
 impl Shared {
     async fn refresh(&self) -> Result<(), Outage> {
         let mut last_slow = self.reading.lock().await;
+        // Read before the entries and applied after them, since channels get their entries before their feed's defaults
+        // change.
+        let (feeds, changed_defaults) = self.changed_defaults().await?;
         let removed = self.refresh_own().await?;
+        {
+            let known = &mut self.known.write().defaults;
+            known.retain(|feed, _| feeds.contains(feed));
+            known.extend(changed_defaults.into_iter().map(|defaults| (defaults.feed.clone(), defaults)));
+        }
         if removed || last_slow.is_none_or(|last| last.elapsed() >= SLOW_INTERVAL) {
             let original = self.mongo.original_channels().await?;
             let mut known = self.known.write();
@@ -149,11 +174,26 @@ impl Shared {
         Ok(())
     }
 
+    async fn versions<Key: DeserializeOwned + Send + Sync>(&self, name: &str) -> Result<Vec<Version<Key>>, Outage> {
+        let versions = self.mongo.metadata::<Version<Key>>(name);
+        let find = versions.find(doc! {}).projection(doc! { "revision": 1 });
+        Ok(in_time(async { find.await?.try_collect().await }).await?)
+    }
+
+    /// The feeds that have defaults, and those defaults that are new.
+    async fn changed_defaults(&self) -> Result<(HashSet<String>, Vec<Defaults>), Outage> {
+        let versions = self.versions::<String>(defaults::COLLECTION).await?;
+        let is_known = |seen: &&Version<String>| {
+            self.known.read().defaults.get(&seen.key).map(|defaults| defaults.revision) == seen.revision
+        };
+        let changed: Vec<_> = versions.iter().filter(|seen| !is_known(seen)).map(|seen| seen.key.clone()).collect();
+        let changed = self.mongo.find_by_ids(defaults::COLLECTION, &changed).await?;
+        Ok((versions.into_iter().map(|seen| seen.key).collect(), changed))
+    }
+
     /// Reads whole only the entries that changed, and answers whether any is gone.
     async fn refresh_own(&self) -> Result<bool, Outage> {
-        let versions = self.mongo.metadata::<Version>(COLLECTION);
-        let find = versions.find(doc! {}).projection(doc! { "revision": 1 });
-        let versions: Vec<_> = in_time(async { find.await?.try_collect().await }).await?;
+        let versions = self.versions::<ChannelKey>(COLLECTION).await?;
         let changed: Vec<String> = {
             let known = self.known.read();
             let revision = |key| known.own.get(key).and_then(|entry| entry.revision);

@@ -24,7 +24,8 @@ use serde::de::DeserializeOwned;
 
 use super::errors::write_errors;
 use super::time_limit::{REPLY_TIMEOUT, in_time};
-use crate::{FeedName, Outage};
+use crate::channel::Channel;
+use crate::{FeedName, Outage, SliceId};
 
 /// How long an operation waits for a server, unless the URI says: an outage has to show well within a request's time.
 const SELECTION_TIMEOUT: Duration = Duration::from_secs(4);
@@ -123,6 +124,15 @@ impl MongoDb {
         let read_concern = self.fence.map(|_| ReadConcern::majority());
         let options = CollectionOptions::builder().selection_criteria(self.primary()).read_concern(read_concern);
         database.collection_with_options(name, options.build())
+    }
+
+    /// A slice for a storage's reader.
+    pub fn slice_to_read(&self, channel: &Channel, slice: SliceId) -> Collection<RawDocumentBuf> {
+        self.collection(&self.feed(&channel.key.feed), &channel.collection(slice))
+    }
+
+    pub(crate) fn is_fenced(&self) -> bool {
+        self.fence.is_some()
     }
 
     pub(super) async fn list_collections(

@@ -12,7 +12,7 @@ use mongodb::options::IndexOptions;
 
 use super::client::{MongoDb, after, prefix_range};
 use super::time_limit::in_time;
-use super::{claims, dead_letters, notes, progress, read_rules, reports, schemas, task_runs};
+use super::{claims, dead_letters, notes, progress, range_deletes, read_rules, reports, schemas, task_runs};
 use crate::channel::Channel;
 use crate::{ChannelKey, Outage};
 
@@ -84,7 +84,7 @@ impl MongoDb {
 
     /// Drops a channel's slices and all its metadata but its catalog entry. That takes as long as there is data.
     pub async fn drop_channel_data(&self, key: &ChannelKey) -> Result<(), Outage> {
-        for slice in self.slices(key).await? {
+        for slice in self.slice_names(key).await? {
             self.feed(&key.feed).collection::<Document>(&slice.collection(&key.channel)).drop().await?;
         }
         for name in [
@@ -95,6 +95,7 @@ impl MongoDb {
             read_rules::COLLECTION,
             schemas::COLLECTION,
             notes::COLLECTION,
+            range_deletes::COLLECTION,
         ] {
             self.metadata::<Document>(name).delete_many(doc! { "_id": prefix_range(&key.id_prefix()) }).await?;
         }

@@ -17,6 +17,9 @@ struct Progress {
     #[serde(rename = "_id")]
     id: String,
     next: i64,
+    /// The highest `next` that a reset has gone back from.
+    #[serde(default)]
+    reached: i64,
 }
 
 /// One partition's step from the offset that was read to the next.
@@ -41,9 +44,23 @@ impl MongoDb {
 
     /// The progress of several partitions, in the order given.
     pub async fn progress_of(&self, partitions: &[(ChannelKey, PartitionId)]) -> Result<Vec<Option<i64>>, Outage> {
+        self.offsets_of(partitions, |progress| progress.next).await
+    }
+
+    /// The same, but as far as each has ever been, also if it was reset since.
+    pub async fn furthest_progress_of(&self, partitions: &[(ChannelKey, PartitionId)]) -> Result<Vec<i64>, Outage> {
+        let found = self.offsets_of(partitions, |progress| progress.next.max(progress.reached)).await?;
+        Ok(found.into_iter().map(Option::unwrap_or_default).collect())
+    }
+
+    async fn offsets_of(
+        &self,
+        partitions: &[(ChannelKey, PartitionId)],
+        offset: fn(&Progress) -> i64,
+    ) -> Result<Vec<Option<i64>>, Outage> {
         let ids: Vec<_> = partitions.iter().map(|(key, partition)| id(key, *partition)).collect();
         let found: Vec<Progress> = self.find_by_ids(COLLECTION, &ids).await?;
-        let found: HashMap<_, _> = found.into_iter().map(|progress| (progress.id, progress.next)).collect();
+        let found: HashMap<_, _> = found.iter().map(|progress| (&progress.id, offset(progress))).collect();
         Ok(ids.iter().map(|id| found.get(id).copied()).collect())
     }
 
@@ -56,7 +73,13 @@ impl MongoDb {
             let id = id(key, partition);
             match from {
                 None => inserts.push(doc! { "_id": id, "next": to }),
-                Some(from) => updates.push(doc! { "q": { "_id": id, "next": from }, "u": { "$set": { "next": to } } }),
+                Some(from) => {
+                    let mut change = doc! { "$set": { "next": to } };
+                    if to < from {
+                        change.insert("$max", doc! { "reached": from });
+                    }
+                    updates.push(doc! { "q": { "_id": id, "next": from }, "u": change });
+                }
             }
         }
         if !inserts.is_empty() {

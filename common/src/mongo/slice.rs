@@ -88,6 +88,33 @@ impl Slice {
         self.run(cstr!("delete"), "deletes", &[&doc! { "q": filter, "limit": 0 }.to_vec()?]).await
     }
 
+    /// Deletes the documents that have these ids and meet a condition. The ids must fit in one command.
+    pub async fn delete_by_ids(&self, ids: &[Bson], condition: &Document) -> Result<Written, Outage> {
+        let statement = |filter| doc! { "q": { "$and": [filter, condition] }, "limit": 0 }.to_vec();
+        let statements = self.filters_for(ids.to_vec()).into_iter().map(statement).collect::<Result<Vec<_>, _>>()?;
+        self.run(cstr!("delete"), "deletes", &Vec::from_iter(statements.iter().map(Vec::as_slice))).await
+    }
+
+    /// Drops the collection, and never a later one of its name.
+    #[doc(hidden)]
+    pub async fn drop(&self) -> Result<(), Outage> {
+        let command = RawDocumentBuf::try_from(&doc! { "drop": &self.name, "collectionUUID": &self.uuid })?;
+        write_errors(&self.mongo.write(&self.database, command).await.map_err(command_outage)?).map(drop)
+    }
+
+    /// Builds indexes that it may lack. That takes as long as there are documents.
+    #[doc(hidden)]
+    pub async fn build_indexes(&self, indexes: Vec<Document>) -> Result<(), Outage> {
+        for index in indexes {
+            let command = doc! { "createIndexes": &self.name, "indexes": [index], "collectionUUID": &self.uuid };
+            match self.database.run_command(command).await {
+                Err(error) if !is_index_fault(&error) => return Err(command_outage(error)),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
     /// All documents that match, found by one scan of the `_id` index in its order. An empty projection gives them whole.
     pub async fn scan_ids(&self, filter: Document, projection: Document) -> Result<Vec<RawDocumentBuf>, Outage> {
         let collection = self.mongo.collection::<RawDocumentBuf>(&self.database, &self.name);

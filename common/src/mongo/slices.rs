@@ -1,5 +1,7 @@
 //! Lists, opens and creates a channel's slices.
 
+use std::collections::BTreeSet;
+
 use bson::{Bson, Document, RawDocumentBuf, doc};
 use mongodb::error::Error;
 
@@ -7,7 +9,7 @@ use super::client::{MongoDb, prefix_range};
 use super::errors::{error_code, may_refuse_option, write_errors};
 use super::slice::Slice;
 use crate::channel::Channel;
-use crate::{ChannelKey, Outage, SliceId};
+use crate::{ChannelKey, FeedName, Outage, SliceId, SliceName};
 
 const NAMESPACE_EXISTS: i32 = 48;
 /// The option of `create` that names a compressor. Some hosted servers refuse it.
@@ -21,20 +23,33 @@ pub struct SliceToWrite {
 }
 
 impl MongoDb {
-    /// The slices of a channel that exist, oldest first.
-    pub async fn slices(&self, key: &ChannelKey) -> Result<Vec<SliceId>, Outage> {
-        let filter = doc! { "name": prefix_range(&SliceId::Whole.collection(&key.channel)) };
+    /// The slices of a channel that exist, by generation and then oldest first.
+    pub async fn slice_names(&self, key: &ChannelKey) -> Result<Vec<SliceName>, Outage> {
+        let filter = doc! { "name": prefix_range(&SliceName::prefix(&key.channel)) };
         let names = self.collection_names(&self.feed(&key.feed), filter).await?;
-        let own = names.iter().filter_map(|name| SliceId::parse(name)).filter(|(channel, _)| *channel == key.channel);
+        let own = names.iter().filter_map(|name| SliceName::parse(name)).filter(|(channel, _)| *channel == key.channel);
         let mut slices: Vec<_> = own.map(|(_, slice)| slice).collect();
         slices.sort_unstable();
         Ok(slices)
     }
 
+    /// The channels of a feed that have a slice.
+    pub async fn channels_with_slices(&self, feed: &FeedName) -> Result<BTreeSet<ChannelKey>, Outage> {
+        let names = self.collection_names(&self.feed(feed), doc! {}).await?;
+        let channels = names.iter().filter_map(|name| SliceName::parse(name));
+        Ok(channels.map(|(channel, _)| ChannelKey { feed: feed.clone(), channel }).collect())
+    }
+
+    /// The slices of a channel's present generation, oldest first.
+    pub async fn slices(&self, channel: &Channel) -> Result<Vec<SliceId>, Outage> {
+        let names = self.slice_names(&channel.key).await?.into_iter();
+        Ok(names.filter(|name| name.generation == channel.generation).map(|name| name.id).collect())
+    }
+
     /// A slice, if it exists.
-    pub async fn open_slice(&self, key: &ChannelKey, id: SliceId) -> Result<Option<Slice>, Outage> {
+    pub async fn open_slice(&self, key: &ChannelKey, slice: SliceName) -> Result<Option<Slice>, Outage> {
         let database = self.feed(&key.feed);
-        let name = id.collection(&key.channel);
+        let name = slice.collection(&key.channel);
         let mut found = self.list_collections(&database, doc! { "filter": { "name": &name } }).await?;
         let Some(entry) = found.pop() else { return Ok(None) };
         let Some(Bson::Binary(uuid)) = entry.get_document("info")?.get("uuid").cloned() else {
@@ -47,10 +62,10 @@ impl MongoDb {
     /// A slice, made with the storage's options and its first indexes if it is missing.
     pub async fn ensure_slice(&self, channel: &Channel, id: SliceId) -> Result<SliceToWrite, Outage> {
         let mut warning = None;
-        let mut slice = self.open_slice(&channel.key, id).await?;
+        let mut slice = self.open_slice(&channel.key, channel.slice_name(id)).await?;
         if slice.is_none() {
             warning = self.create_slice(channel, id).await?;
-            slice = self.open_slice(&channel.key, id).await?;
+            slice = self.open_slice(&channel.key, channel.slice_name(id)).await?;
         }
         let slice = slice.ok_or_else(|| Outage::stale("the slice was dropped"))?;
         // An empty slice may be one whose maker has not got to the indexes yet, or died first. Indexing a full one is
@@ -66,7 +81,7 @@ impl MongoDb {
 
     /// Answers a warning where the server took the slice only without `storageEngine`.
     async fn create_slice(&self, channel: &Channel, id: SliceId) -> Result<Option<String>, Outage> {
-        let mut command = doc! { "create": id.collection(&channel.key.channel) };
+        let mut command = doc! { "create": channel.collection(id) };
         command.extend(channel.storage.collection_options());
         let mut outcome = self.create(&channel.key, &command).await;
         let mut warning = None;

@@ -11,6 +11,8 @@ use super::time_limit::in_time;
 use crate::{ChannelKey, Outage};
 
 pub(super) const COLLECTION: &str = "task_runs";
+/// The name under which a writer leases a channel's range deletes and its conversion. No task can have it.
+pub const MAINTENANCE: &str = "#maintenance";
 const MAX_MESSAGE_CHARS: usize = 4000;
 
 #[derive(Debug, Clone, Deserialize)]

@@ -4,6 +4,7 @@
 //! acknowledgement.
 
 mod columns;
+mod deletion;
 mod ids;
 mod interceptor;
 mod listener;
@@ -16,6 +17,7 @@ mod storage;
 mod task;
 
 pub use columns::{BatchField, ColumnBatch};
+pub use deletion::RangeDeletion;
 pub use ids::{IdFactory, IdShape};
 pub use interceptor::{Batching, Interceptor, Pacing, Retry, Verdict};
 pub use listener::Listener;

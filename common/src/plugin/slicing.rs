@@ -13,6 +13,6 @@ pub trait Slicing: Send + Sync {
     /// The first and last millisecond that a slice holds; `None` for a slice that this slicing never makes.
     fn span_ms(&self, slice: SliceId) -> Option<RangeInclusive<i64>>;
 
-    /// Text that differs whenever the slices would. A channel that has data cannot change it.
+    /// Text that differs whenever the slices would. A channel that has data changes it only by a conversion.
     fn layout(&self) -> String;
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use bson::oid::ObjectId;
 use bson::{Bson, Document, RawBson};
 use hvdf_formats::{Timestamp, json};
 
-use super::read::StorageReader;
-use super::{ColumnBatch, IdFactory, IdShape, Task};
+use super::read::{ReadError, StorageReader, Window};
+use super::{ColumnBatch, IdFactory, IdShape, RangeDeletion, Task};
 use crate::mongo::Slice;
 use crate::record::Delete;
 use crate::{Outage, Period, Position, Refusal, Sample};
@@ -55,6 +56,55 @@ pub trait Storage: Send + Sync {
     /// [`Outage::refusal`], which makes it a dead letter.
     async fn delete(&self, slice: &Slice, delete: &Delete, position: Position) -> Result<(), Outage>;
 
+    /// Deletes the documents that have these ids, unless they came at or after the `cut` in their partition. By default
+    /// each is a [`delete`](Self::delete) that stands just before the cut in every partition.
+    async fn delete_many(
+        &self,
+        slice: &Slice,
+        ids: &[Bson],
+        request: ObjectId,
+        cut: &[Position],
+    ) -> Result<(), Outage> {
+        let mut positions: Vec<_> = cut.iter().filter_map(|position| position.end_of_record_before()).collect();
+        if positions.is_empty() {
+            positions.push(Position::default());
+        }
+        for id in ids {
+            for position in &positions {
+                self.delete(slice, &Delete { id: id.clone(), request }, *position).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies a range delete to one slice. After a crash it is called again. By default it reads the ids, a page at a
+    /// time, for [`delete_many`](Self::delete_many).
+    async fn delete_range(&self, slice: &Slice, deletion: &mut RangeDeletion) -> Result<(), ReadError> {
+        while let Some(ids) = deletion.next_ids().await? {
+            self.delete_many(slice, &ids, deletion.request, &deletion.cut).await?;
+        }
+        Ok(())
+    }
+
+    /// The ids of a window that it remembers as deleted, apart from its documents. A conversion passes them on to
+    /// [`delete_many`](Self::delete_many).
+    #[doc(hidden)]
+    async fn deleted_ids(&self, _slice: &Slice, _window: Window) -> Result<Vec<Bson>, ReadError> {
+        Ok(Vec::new())
+    }
+
+    /// Whether it keeps each sample whole under its `time_only` id, and needs no position to know a replay. A channel
+    /// can be converted from one such storage to another.
+    fn keeps_plain_samples(&self) -> bool {
+        false
+    }
+
+    /// Whether a sample can change an earlier one that has its id.
+    #[doc(hidden)]
+    fn takes_corrections(&self) -> bool {
+        false
+    }
+
     /// Whether the sample is stored already. The writer asks where an interceptor refuses a sample that an earlier
     /// configuration may have let through, so that none is both stored and a dead letter.
     async fn holds(&self, _slice: &Slice, _sample: &Sample) -> Result<bool, Outage> {
@@ -71,7 +121,7 @@ pub trait Storage: Send + Sync {
 
     fn id_factory(&self) -> &dyn IdFactory;
 
-    /// Text that differs whenever documents or their ids would. A channel that has data cannot change it.
+    /// Text that differs whenever documents or their ids would. A channel that has data changes it only by a conversion.
     fn layout(&self) -> String;
 
     /// The `_id` of the document that holds the sample: what a POST answers.
@@ -157,6 +207,12 @@ pub trait Refusals: Send + Sync {
     /// Takes note of samples that have none of the fields which the storage summarizes, and so leave no trace. The
     /// channel's state counts each of them once, however often it is named here.
     fn note_without_fields(&self, _positions: &[Position]) {}
+
+    /// Whether writers had got past this position before an operator reset the offsets.
+    #[doc(hidden)]
+    async fn is_replay(&self, _position: Position) -> Result<bool, Outage> {
+        Ok(false)
+    }
 }
 
 /// What readers need to know of a channel's rollups.

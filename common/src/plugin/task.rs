@@ -45,7 +45,7 @@ impl TaskContext {
     #[doc(hidden)]
     pub async fn for_run(channel: Arc<Channel>, mongo: &MongoDb) -> Result<Self, Outage> {
         let mongo = mongo.fenced();
-        let slices = mongo.slices(&channel.key).await?;
+        let slices = mongo.slices(&channel).await?;
         let database = mongo.feed(&channel.key.feed);
         Ok(Self { channel, database, slices, now: Timestamp::now(), mongo: Some(mongo) })
     }
@@ -54,10 +54,10 @@ impl TaskContext {
     /// a dropped collection, and fail if the connection to MongoDB has broken since the run began.
     pub async fn open_slice(&self, slice: SliceId) -> Result<Option<Slice>, Outage> {
         let mongo = self.mongo.as_ref().ok_or_else(|| Outage::new("only a task that a writer runs can open slices"))?;
-        mongo.open_slice(&self.channel.key, slice).await
+        mongo.open_slice(&self.channel.key, self.channel.slice_name(slice)).await
     }
 
     pub fn collection(&self, slice: SliceId) -> Collection<Document> {
-        self.database.collection(&slice.collection(&self.channel.key.channel))
+        self.database.collection(&self.channel.collection(slice))
     }
 }

@@ -1,4 +1,4 @@
-//! Replaces a channel's configuration. Its layout changes only while it has no data: the catalog entry is unpinned
+//! Replaces a channel's configuration. Its layout changes by a conversion, or else only while it has no data: the catalog entry is unpinned
 //! before the last look for data, and saved by compare-and-set after it, so a writer that stores in between makes the
 //! save fail.
 
@@ -10,14 +10,23 @@ use hvdf_common::channel::Channel;
 use hvdf_common::mongo::{CatalogEntry, Expiry};
 use hvdf_runtime::{ApiError, ErrorKind};
 
+use super::convert::{conversion_obstacle, refuse_second_conversion};
 use crate::Ingest;
 use crate::channels::refuse_if_marked;
 use crate::publish::within_kafka_time;
 
 const MAX_ATTEMPTS: u64 = 20;
+const CONVERT: &str = "send the PUT with ?convert=true to have its samples converted while it runs";
+const START_AGAIN: &str = "delete the channel, or use a new one";
+
+/// What a PUT can change only while the channel has no data.
+struct Change {
+    what: String,
+    advice: String,
+}
 
 impl Ingest {
-    pub(crate) async fn configure(&self, channel: Arc<Channel>) -> Result<(), ApiError> {
+    pub(crate) async fn configure(&self, channel: Arc<Channel>, may_convert: bool) -> Result<(), ApiError> {
         let (key, mongo) = (&channel.key, self.context.mongo());
         self.await_catalog().await?;
         self.check_against_others(&channel).await?;
@@ -28,7 +37,9 @@ impl Ingest {
             if self.context.catalog().get(key).is_some_and(|known| known.deleting) {
                 self.context.catalog().reload(key).await?;
             }
-            let Some(mut entry) = self.prepare_for_config(before.clone(), &channel).await? else { continue };
+            let Some(mut entry) = self.prepare_for_config(before.clone(), &channel, may_convert).await? else {
+                continue;
+            };
             entry.config = Some(channel.config.to_string().into());
             entry.from_original = false;
             entry.input_topics = self.input_topics(&before, &channel).await?;
@@ -44,6 +55,8 @@ impl Ingest {
             {
                 saved.input_topics = before.input_topics;
                 saved.config = before.config;
+                saved.generation = before.generation;
+                saved.conversion = before.conversion;
                 saved.from_original = before.from_original;
                 mongo.save_channel(&saved).await?;
             }
@@ -57,7 +70,7 @@ impl Ingest {
         Err(Outage::new(format!("channel {key}: others keep changing it")).into())
     }
 
-    async fn check_against_others(&self, channel: &Channel) -> Result<(), ApiError> {
+    pub(super) async fn check_against_others(&self, channel: &Channel) -> Result<(), ApiError> {
         self.check_cycles(channel).await?;
         self.check_input_topics(channel).await
     }
@@ -67,23 +80,34 @@ impl Ingest {
         &self,
         entry: CatalogEntry,
         new: &Arc<Channel>,
+        may_convert: bool,
     ) -> Result<Option<CatalogEntry>, ApiError> {
         refuse_if_marked(&entry)?;
         // Of a configuration that cannot be built the layout is unknown, and replacing it is the only way to mend it.
         let old = self.context.channel(&entry).ok();
-        let mut changes = old.as_deref().map(|old| layout_changes(old, new)).unwrap_or_default();
+        let layout_changes = old.as_deref().map(|old| layout_changes(old, new)).unwrap_or_default();
+        refuse_second_conversion(&entry, &layout_changes)?;
+        let obstacle = old.as_deref().and_then(|old| conversion_obstacle(old, new));
+        let converts = may_convert && obstacle.is_none() && !layout_changes.is_empty();
+        let advice = obstacle.map_or(CONVERT.to_owned(), |obstacle| format!("{obstacle}: {START_AGAIN}"));
+        let refused = layout_changes.into_iter().filter(|_| !converts);
+        let mut changes: Vec<_> = refused.map(|what| Change { what, advice: advice.clone() }).collect();
         let topic = self.topics.describe(&new.key).await?;
         let wanted = self.wanted_partitions(old.as_deref(), new);
         let to_resize = topic.as_ref().filter(|(_, info)| wanted.is_some_and(|wanted| wanted != info.partitions));
         if let (Some((_, info)), Some(wanted)) = (to_resize, wanted) {
-            changes.push(format!("topic.partitions: cannot change from {} to {wanted}", info.partitions));
+            let what = format!("topic.partitions: cannot change from {} to {wanted}", info.partitions);
+            changes.push(Change { what, advice: START_AGAIN.to_owned() });
         }
         self.refuse_if_occupied(new, &changes).await?;
-        let entry = match to_resize {
+        let mut entry = match to_resize {
             Some(topic) => self.resize(entry, new, topic).await?,
             None if entry.pinned && !changes.is_empty() => self.unpin(entry, new, &changes).await?,
             None => Some(entry),
         };
+        if let Some((entry, old)) = entry.as_mut().zip(old.as_ref()).filter(|_| converts) {
+            self.begin_conversion(entry, old, new).await?;
+        }
         let opened = within_kafka_time(self.topics.open(new, Duration::ZERO)).await?;
         // Somebody else may have made the topic first.
         if wanted.is_some_and(|wanted| wanted != opened.info.partitions) {
@@ -111,7 +135,7 @@ impl Ingest {
         &self,
         mut entry: CatalogEntry,
         new: &Channel,
-        changes: &[String],
+        changes: &[Change],
     ) -> Result<Option<CatalogEntry>, ApiError> {
         entry.pinned = false;
         let unpinned = self.context.mongo().save_channel(&entry).await?;
@@ -119,13 +143,12 @@ impl Ingest {
         Ok(unpinned)
     }
 
-    async fn refuse_if_occupied(&self, new: &Channel, changes: &[String]) -> Result<(), ApiError> {
+    async fn refuse_if_occupied(&self, new: &Channel, changes: &[Change]) -> Result<(), ApiError> {
         if changes.is_empty() {
             return Ok(());
         }
         let Some(data) = self.occupancy(&new.key).await? else { return Ok(()) };
-        let explain =
-            |change| format!("{change}, because {} has {data}; delete the channel, or use a new one", new.key);
+        let explain = |Change { what, advice }: &Change| format!("{what}, because {} has {data}; {advice}", new.key);
         Err(ApiError::many(ErrorKind::Conflict, changes.iter().map(explain).collect()))
     }
 }

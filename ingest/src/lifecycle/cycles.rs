@@ -9,10 +9,10 @@ use hvdf_runtime::{ApiError, ErrorKind};
 use crate::Ingest;
 
 #[derive(Default)]
-pub(super) struct Forwarding(BTreeMap<ChannelName, Vec<ChannelName>>);
+pub(crate) struct Forwarding(BTreeMap<ChannelName, Vec<ChannelName>>);
 
 impl Ingest {
-    pub(super) async fn forwarding(&self, feed: &FeedName) -> Result<Forwarding, Outage> {
+    pub(crate) async fn forwarding(&self, feed: &FeedName) -> Result<Forwarding, Outage> {
         let mut entries = self.context.mongo().catalog_entries(Some(feed)).await?;
         entries.retain(|entry| entry.config.is_some());
         let built = entries.iter().filter_map(|entry| self.context.channel(entry).ok());
@@ -39,7 +39,7 @@ fn targets(channel: &Channel) -> Vec<ChannelName> {
 
 impl Forwarding {
     /// The channels whose samples reach `target`.
-    pub(super) fn sources_of(&self, target: &ChannelName) -> Vec<ChannelName> {
+    pub(crate) fn sources_of(&self, target: &ChannelName) -> Vec<ChannelName> {
         self.0.keys().filter(|source| self.path(source, target).is_some()).cloned().collect()
     }
 

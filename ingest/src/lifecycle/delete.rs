@@ -46,7 +46,7 @@ impl Ingest {
         Ok(self.topics.describe(&entry.key).await?.is_some()
             || entry.revision.is_some()
             || entry.from_original
-            || !self.context.mongo().slices(&entry.key).await?.is_empty())
+            || !self.context.mongo().slice_names(&entry.key).await?.is_empty())
     }
 
     async fn finish_deleting(&self, mut mark: Mark) -> Result<(), ApiError> {

@@ -1,7 +1,10 @@
-//! Changes to a channel as a whole: a new configuration, another number of partitions, and its deletion.
+//! Changes to a channel as a whole: a new configuration, a conversion, another number of partitions, and its deletion.
+//! Also the defaults that a new channel starts with.
 
 mod configure;
+mod convert;
 mod cycles;
+mod defaults;
 mod delete;
 mod input;
 mod mark;

@@ -19,8 +19,8 @@ impl Ingest {
             }
         }
         let mongo = self.context.mongo();
-        for id in mongo.slices(key).await? {
-            if let Some(slice) = mongo.open_slice(key, id).await?
+        for name in mongo.slice_names(key).await? {
+            if let Some(slice) = mongo.open_slice(key, name).await?
                 && !slice.find(doc! {}, 1).await?.is_empty()
             {
                 return Ok(Some("stored samples".into()));

@@ -3,7 +3,9 @@
 mod channel;
 mod data;
 mod dead_letters;
+mod defaults;
 mod influx;
+mod range;
 mod sample;
 
 use std::sync::Arc;
@@ -35,9 +37,13 @@ const ERRORS: [(&str, &str); 11] = [
 
 pub(crate) fn router(ingest: Arc<Ingest>) -> Router {
     Router::new()
+        .route("/defaults/{feed}", put(defaults::put_defaults).delete(defaults::delete_defaults))
         .route("/feed/{feed}/{channel}", delete(channel::delete_channel))
         .route("/feed/{feed}/{channel}/config", put(channel::put_config))
-        .route("/feed/{feed}/{channel}/data", post(data::post_samples).put(data::post_samples))
+        .route(
+            "/feed/{feed}/{channel}/data",
+            post(data::post_samples).put(data::post_samples).delete(range::delete_range),
+        )
         .route("/feed/{feed}/{channel}/data/{id}", delete(sample::delete_sample))
         .route("/feed/{feed}/{channel}/dead-letters", delete(dead_letters::purge_dead_letters))
         .route("/feed/{feed}/{channel}/dead-letters/replay", post(dead_letters::replay_dead_letters))
@@ -66,8 +72,11 @@ fn status_of(is_pending: bool) -> StatusCode {
     paths(
         data::post_samples,
         sample::delete_sample,
+        range::delete_range,
         channel::put_config,
         channel::delete_channel,
+        defaults::put_defaults,
+        defaults::delete_defaults,
         dead_letters::replay_dead_letters,
         dead_letters::purge_dead_letters,
     ),

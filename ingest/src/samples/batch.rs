@@ -67,12 +67,15 @@ impl Batch {
         let refused = accepts_partial.then(|| RefusedLines::new(&parsed));
         // Every copy of a keyed request must have the same parts, whatever the configuration is by then.
         let keeps_together = identity.digest.is_none() && channels.kept.iter().all(|channel| takes_any_order(channel));
+        // A correction has to follow its sample, also where that has no source.
+        let takes_corrections = channels.kept.iter().any(|channel| channel.storage.takes_corrections());
+        let sourceless_hash = if takes_corrections { 0 } else { identity.sourceless_hash };
         let mut text = Vec::new();
         let entries = parsed.samples.iter().map(|sample| {
             let bytes = &mut parsed.bytes[sample.range.clone()];
             Sample::stamp_id(bytes, identity.first_unique + u64::from(sample.index));
             let source = if keeps_together { None } else { Sample::source_in(bytes) };
-            let source_hash = source.map_or(identity.sourceless_hash, |source| source_hash(source, &mut text));
+            let source_hash = source.map_or(sourceless_hash, |source| source_hash(source, &mut text));
             Entry {
                 range: sample.range.clone(),
                 index: sample.index,

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use hvdf_common::channel::Channel;
 use hvdf_common::kafka::{Inspector, KafkaFailure, TopicInfo};
-use hvdf_common::{ChannelKey, Context, Outage, PoolName, TopicName, TopicNames};
+use hvdf_common::{ChannelKey, Context, FeedName, Outage, PoolName, TopicName, TopicNames};
 use hvdf_runtime::ApiError;
 use parking_lot::{Mutex, RwLock};
 
@@ -85,6 +85,11 @@ impl Topics {
     /// has made it under the usual name while the channel uses its fallback name.
     pub(crate) async fn existing(&self, names: &TopicNames) -> Result<Vec<(TopicName, TopicInfo)>, KafkaFailure> {
         self.inspector.descriptions(names.by_precedence().cloned().collect()).await?.of_channel(names)
+    }
+
+    /// Refuses a feed that differs from another only by letter case.
+    pub(crate) async fn check_feed(&self, feed: &FeedName) -> Result<(), ApiError> {
+        self.names.check_feed(feed).await
     }
 
     /// To be called once a topic is gone or has changed.

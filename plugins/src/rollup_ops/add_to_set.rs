@@ -7,12 +7,11 @@ use std::sync::Arc;
 use bson::{Bson, Document, RawBson, RawBsonRef};
 use foldhash::HashSet;
 use hvdf_common::plugin::{Registry, RollupOp, RollupPaths, Setup, Summary};
-use hvdf_common::{Timestamp, append_equality_key};
+use hvdf_common::{Timestamp, append_equality_key, equality_key};
 use serde_json::{Map, Value, json};
 
 use super::unusable;
 use crate::count::Count;
-use crate::storage::equality_key;
 
 const KEY: &str = "set";
 const CAPPED: &str = "set_capped";

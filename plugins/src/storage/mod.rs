@@ -7,12 +7,12 @@ mod rollup;
 
 use std::sync::Arc;
 
-use bson::{Document, RawBson, RawBsonRef, RawDocumentBuf, doc};
+use bson::{Document, RawBson, RawDocumentBuf, doc};
 use foldhash::HashMap;
 use hvdf_common::mongo::{Slice, Written};
 use hvdf_common::plugin::read::StorageReader;
 use hvdf_common::plugin::{IdFactory, Refusals, Registry, Setup, Storage};
-use hvdf_common::{Outage, Refusal, append_equality_key};
+use hvdf_common::{Outage, Refusal, equality_key};
 use serde_json::{Value, json};
 
 /// `None` leaves the choice to the server.
@@ -67,12 +67,6 @@ fn id_factory(setup: &Setup<'_>, spec: Option<Value>, default: &str) -> Result<A
     let at = setup.at("id_factory");
     let built = at.build(&spec.unwrap_or_else(|| json!({ "type": default })));
     built.ok_or_else(|| "cannot be used without its id_factory".into())
-}
-
-pub(crate) fn equality_key(value: RawBsonRef<'_>) -> Vec<u8> {
-    let mut key = Vec::new();
-    append_equality_key(value, &mut key);
-    key
 }
 
 /// Stored documents, to be looked up by MongoDB's equality of ids.

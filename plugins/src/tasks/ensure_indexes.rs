@@ -109,7 +109,7 @@ struct EnsureIndexes(Vec<Index>);
 #[async_trait]
 impl Task for EnsureIndexes {
     async fn run(&self, context: &TaskContext) -> Result<String, Outage> {
-        let names: Vec<_> = context.slices.iter().map(|id| id.collection(&context.channel.key.channel)).collect();
+        let names: Vec<_> = context.slices.iter().map(|id| context.channel.collection(*id)).collect();
         let uuids = uuids(context, &names).await?;
         let (mut built, mut faults) = (0, Vec::new());
         for (newer, name) in names.iter().rev().enumerate() {

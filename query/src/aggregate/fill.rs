@@ -7,12 +7,12 @@ use std::ops::RangeInclusive;
 
 use bson::RawBson;
 use hvdf_common::Number;
+use hvdf_common::criteria::bad_parameter;
 use hvdf_common::plugin::read::{AggregateRequest, IntervalGrid, ReadError, heap_bytes, interpolate, values_bytes};
 use hvdf_runtime::ApiError;
 
 use super::merge::GroupKey;
 use super::results::{Row, RowWriter};
-use crate::error::bad_parameter;
 use crate::output::Answer;
 
 /// Intervals times groups times fields times operations.

@@ -5,6 +5,7 @@
 //! twice, an hour starts twice, but a day only once.
 
 use hvdf_common::Period;
+use hvdf_common::criteria::bad_parameter;
 use hvdf_common::plugin::read::{IntervalGrid, ReadError, Stretch, Window};
 use hvdf_runtime::duration::DAY_MS;
 use hvdf_runtime::{ApiError, Params, duration};
@@ -12,7 +13,6 @@ use jiff::Timestamp;
 use jiff::civil::Date;
 use jiff::tz::{Offset, TimeZone};
 
-use crate::error::bad_parameter;
 use crate::request::{Faults, parse_duration_ms};
 
 /// 1970 began on a Thursday.

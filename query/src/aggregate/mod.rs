@@ -62,10 +62,9 @@ impl Aggregation {
         let filler = fill.map(|fill| Filler::new(fill, &request, first, last)).transpose()?;
         let mut rows = Rows { request: &request, plan, writer, filler, results: Vec::new() };
 
-        let mut reads = ParallelReads::new(plan.reads.clone(), |slice_window, deadline: &Deadline| {
-            let (storage, request, grid) = (selection.storage.clone(), request.clone(), plan.grid.clone());
-            let selection = selection.in_slice(slice_window, deadline.max_time());
-            Prefetch::start(deadline, async move { storage.aggregate(&selection, &request, grid).await })
+        let mut reads = ParallelReads::new(plan.reads.clone(), |window, deadline: &Deadline| {
+            let wanted = selection.in_window(window, deadline.max_time());
+            Prefetch::start(deadline, selection.reader.aggregate(wanted, request.clone(), plan.grid.clone()))
         });
         let mut merger = Merger::default();
         while let Some(summaries) = reads.next(&mut deadline).await? {

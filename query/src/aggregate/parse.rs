@@ -1,10 +1,10 @@
 //! The parameters `fields`, `ops` and `by`.
 
 use hvdf_common::BOOKKEEPING_FIELD;
+use hvdf_common::criteria::bad_parameter;
 use hvdf_common::plugin::read::{AggregateOp, AggregateRequest, Field, Percentile};
 use hvdf_runtime::{ApiError, Params};
 
-use crate::error::bad_parameter;
 use crate::request::Faults;
 
 const MAX_FIELDS: usize = 100;

@@ -6,7 +6,7 @@ use hvdf_runtime::duration::DAY_MS;
 use super::intervals::Calendar;
 use super::{Aggregation, Intervals};
 use crate::deadline::PARALLEL_COMMANDS;
-use crate::select::{Scan, SliceWindow};
+use crate::select::Scan;
 
 /// Over a longer time than this, it is quicker to ask where the samples are than to work out every month.
 const MAX_BLIND_SPAN_MS: i64 = 100 * 365 * DAY_MS;
@@ -16,7 +16,7 @@ const STRETCHES_A_READ: usize = 256;
 pub(super) struct Plan {
     pub(super) grid: IntervalGrid,
     /// Oldest first.
-    pub(super) reads: Vec<SliceWindow>,
+    pub(super) reads: Vec<Window>,
     /// The time that a rate is taken over, where that is not the interval's length.
     pub(super) rate_length_ms: Option<i64>,
 }
@@ -69,22 +69,22 @@ impl Aggregation {
         let reads = self.reads(needs_extent).await?;
 
         let is_filled = |_: &i64| self.fill.is_some();
-        let first = self.given_first().filter(is_filled).or(reads.first().map(|read| read.window.first));
-        let last = self.given_last().filter(is_filled).or(reads.last().map(|read| read.window.last));
+        let first = self.given_first().filter(is_filled).or(reads.first().map(|read| read.first));
+        let last = self.given_last().filter(is_filled).or(reads.last().map(|read| read.last));
         let Some((first, last)) = first.zip(last).filter(|(first, last)| first <= last) else { return Ok(None) };
         let grid = calendar.grid(Window { first, last });
-        reads.iter().try_for_each(|read| check_period(grid.stretches_in(read.window)))?;
+        reads.iter().try_for_each(|read| check_period(grid.stretches_in(*read)))?;
         let reads = reads.into_iter().flat_map(|read| cut_at_stretches(read, &grid)).collect();
         Ok(Some(Plan { grid, reads, rate_length_ms: None }))
     }
 
     /// MongoDB gives a command one core, so a few large windows are cut into more. `needs_extent` is given the time that
     /// the slices span, and says whether to narrow it to the samples in any case.
-    async fn reads(&mut self, needs_extent: impl Fn(i64) -> bool) -> Result<Vec<SliceWindow>, ReadError> {
+    async fn reads(&mut self, needs_extent: impl Fn(i64) -> bool) -> Result<Vec<Window>, ReadError> {
         let windows = self.selection.slice_windows(Order::OldestFirst);
         let Some((oldest, newest)) = windows.first().zip(windows.last()) else { return Ok(windows) };
         let commands = if self.selection.storage.aggregates_in_mongodb() { PARALLEL_COMMANDS } else { 1 };
-        if windows.len() >= commands && !needs_extent(newest.window.last - oldest.window.first) {
+        if windows.len() >= commands && !needs_extent(newest.last - oldest.first) {
             return Ok(windows);
         }
         let Some(extent) = self.selection.extent(&mut self.deadline).await? else { return Ok(Vec::new()) };
@@ -94,18 +94,18 @@ impl Aggregation {
     }
 }
 
-fn divide(whole: SliceWindow, shares: i64) -> impl Iterator<Item = SliceWindow> {
-    let Window { first, last } = whole.window;
+fn divide(whole: Window, shares: i64) -> impl Iterator<Item = Window> {
+    let Window { first, last } = whole;
     let start = move |share: i64| first + (last - first + 1) * share / shares;
     let windows = (0..shares).map(move |share| Window { first: start(share), last: start(share + 1) - 1 });
-    windows.filter(|window| !window.is_empty()).map(move |window| SliceWindow { window, ..whole })
+    windows.filter(|window| !window.is_empty())
 }
 
-fn cut_at_stretches(mut rest: SliceWindow, grid: &IntervalGrid) -> Vec<SliceWindow> {
+fn cut_at_stretches(mut rest: Window, grid: &IntervalGrid) -> Vec<Window> {
     let mut pieces = Vec::new();
-    while let Some(later) = grid.stretches_in(rest.window).get(STRETCHES_A_READ) {
-        pieces.push(SliceWindow { window: rest.window.within(i64::MIN, later.start_ms - 1), ..rest });
-        rest.window.first = later.start_ms;
+    while let Some(later) = grid.stretches_in(rest).get(STRETCHES_A_READ) {
+        pieces.push(rest.within(i64::MIN, later.start_ms - 1));
+        rest.first = later.start_ms;
     }
     pieces.push(rest);
     pieces
@@ -113,20 +113,18 @@ fn cut_at_stretches(mut rest: SliceWindow, grid: &IntervalGrid) -> Vec<SliceWind
 
 #[cfg(test)]
 mod tests {
-    use hvdf_common::SliceId;
-
     use super::*;
 
-    fn assert_cover(pieces: &[SliceWindow], Window { first, last }: Window) {
-        assert_eq!((pieces[0].window.first, pieces[pieces.len() - 1].window.last), (first, last));
-        assert!(pieces.windows(2).all(|pair| pair[0].window.last + 1 == pair[1].window.first));
+    fn assert_cover(pieces: &[Window], Window { first, last }: Window) {
+        assert_eq!((pieces[0].first, pieces[pieces.len() - 1].last), (first, last));
+        assert!(pieces.windows(2).all(|pair| pair[0].last + 1 == pair[1].first));
     }
 
     #[test]
     fn shares_cover_their_window_once() {
         for (first, last) in [(-5, 5), (7, 7), (0, 2), (Window::ALL.first, Window::ALL.last)] {
-            let whole = SliceWindow { slice: SliceId::Whole, window: Window { first, last } };
-            assert_cover(&Vec::from_iter(divide(whole, 4)), whole.window);
+            let whole = Window { first, last };
+            assert_cover(&Vec::from_iter(divide(whole, 4)), whole);
         }
     }
 
@@ -134,9 +132,9 @@ mod tests {
     fn a_read_has_a_bounded_number_of_stretches() {
         let stretch = |number| Stretch { start_ms: number * 10, length_ms: 10, first_number: number };
         let grid = IntervalGrid::new((0..1000).map(stretch).collect());
-        let whole = SliceWindow { slice: SliceId::Whole, window: Window { first: 15, last: 9000 } };
+        let whole = Window { first: 15, last: 9000 };
         let pieces = cut_at_stretches(whole, &grid);
-        assert_cover(&pieces, whole.window);
-        assert!(pieces.iter().all(|piece| grid.stretches_in(piece.window).len() <= STRETCHES_A_READ));
+        assert_cover(&pieces, whole);
+        assert!(pieces.iter().all(|piece| grid.stretches_in(*piece).len() <= STRETCHES_A_READ));
     }
 }

@@ -9,6 +9,7 @@ use axum::body::Body;
 use axum::http::{HeaderMap, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use hvdf_common::criteria::failed_read;
 use hvdf_common::plugin::read::ReadError;
 use hvdf_runtime::{ApiError, ErrorKind};
 use tokio::sync::{mpsc, oneshot};
@@ -16,7 +17,6 @@ use tracing::Instrument;
 
 use super::Format;
 use crate::admission::ReadPermit;
-use crate::error::failed_read;
 
 const HELD_BYTES: usize = 2 << 20;
 const CHUNK_BYTES: usize = 128 << 10;

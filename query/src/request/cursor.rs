@@ -6,10 +6,9 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bson::raw::cstr;
 use bson::{Bson, RawBsonRef, RawDocument, RawDocumentBuf, doc};
+use hvdf_common::criteria::bad_parameter;
 use hvdf_common::plugin::read::{Order, SortKey};
 use hvdf_runtime::{ApiError, Params};
-
-use crate::error::bad_parameter;
 
 /// Deeper than any stored id. A cursor comes from outside, and converting BSON recurses.
 const MAX_ID_DEPTH: usize = 100;

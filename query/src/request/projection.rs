@@ -2,16 +2,14 @@
 
 use bson::Bson;
 use hvdf_common::BOOKKEEPING_FIELD;
+use hvdf_common::criteria::{bad_parameter, find_key, parse_document, refuse_code};
 use hvdf_common::plugin::read::Projection;
 use hvdf_runtime::ApiError;
 
-use super::filter::{find, refuse_code};
-use crate::error::bad_parameter;
-
 pub(crate) fn parse_projection(text: &str) -> Result<Projection, ApiError> {
-    let spec = super::parse_document("proj", text)?;
+    let spec = parse_document("proj", text)?;
     refuse_code("proj", &spec)?;
-    if let Some(key) = find(&spec, &reaches_bookkeeping) {
+    if let Some(key) = find_key(&spec, &reaches_bookkeeping) {
         let cause = format!("an expression can use a sample's fields, but not all of it or {BOOKKEEPING_FIELD}");
         return Err(bad_parameter("proj", format!("{key}: {cause}")));
     }

@@ -2,13 +2,12 @@
 //!
 //! A channel is listed if it has a catalog entry, if the original HVDF configured it, or if it has a collection.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use axum::Json;
 use axum::extract::State;
-use bson::doc;
 use hvdf_common::mongo::{CatalogEntry, MongoDb};
-use hvdf_common::{ChannelKey, FeedName, Outage, SliceId};
+use hvdf_common::{ChannelKey, FeedName, Outage};
 use hvdf_runtime::{ApiError, Params, Path};
 
 use super::parameters::{ChannelPath, Failures, FeedPath};
@@ -29,15 +28,14 @@ pub(crate) async fn list(
     Path(feed): Path<String>,
     params: Params,
 ) -> Result<Json<Vec<Status>>, ApiError> {
-    // Any channel will do: the feed is what is checked.
-    let feed = reader.context.key(&feed, "any")?.feed;
+    let feed = reader.context.feed(&feed)?;
     params.expect_only(&[])?;
     let _permit = reader.admit(ReadKind::Short).await?;
     let mut deadline = reader.metadata_deadline();
     let mongo = reader.mongo();
     let gather = async move {
         let mut entries = catalog_entries(&mongo, Some(&feed)).await?;
-        for key in with_collections(mongo.clone(), feed).await? {
+        for key in mongo.channels_with_slices(&feed).await? {
             entries.entry(key.clone()).or_insert_with(|| CatalogEntry::blank(key));
         }
         Ok::<_, Outage>((entries, mongo.writer_reports(None).await?))
@@ -76,10 +74,4 @@ pub(super) async fn catalog_entries(
     let original = mongo.original_channels().await?.into_iter();
     let original = original.filter(|entry| feed.is_none_or(|feed| entry.key.feed == *feed));
     Ok(original.chain(mongo.catalog_entries(feed).await?).map(|entry| (entry.key.clone(), entry)).collect())
-}
-
-pub(super) async fn with_collections(mongo: MongoDb, feed: FeedName) -> Result<BTreeSet<ChannelKey>, Outage> {
-    let names = mongo.collection_names(&mongo.feed(&feed), doc! {}).await?;
-    let channels = names.iter().filter_map(|name| SliceId::parse(name));
-    Ok(channels.map(|(channel, _)| ChannelKey { feed: feed.clone(), channel }).collect())
 }

@@ -6,13 +6,13 @@ use axum::extract::{OriginalUri, State};
 use axum::http::{HeaderMap, HeaderValue, Uri, header};
 use axum::response::Response;
 use hvdf_common::Timestamp;
+use hvdf_common::criteria::bad_parameter;
 use hvdf_common::plugin::read::{Order, Projection, ReadError, SortKey, Window};
 use hvdf_runtime::{ApiError, Params, Path};
 
 use super::parameters::{ChannelPath, CriteriaParams, Failures, ProjParam, Sample};
 use crate::admission::ReadKind;
 use crate::deadline::Deadline;
-use crate::error::bad_parameter;
 use crate::output::{Answer, Array, Encoder, Format, Table, Work, respond};
 use crate::reader::Reader;
 use crate::request::{

@@ -5,6 +5,7 @@ use axum::extract::{OriginalUri, State};
 use axum::http::{HeaderMap, header};
 use bson::{Binary, RawBinaryRef, RawDocument};
 use futures_util::TryStreamExt;
+use hvdf_common::criteria::bad_parameter;
 use hvdf_common::mongo::{DeadLetter, MongoDb};
 use hvdf_common::plugin::read::ReadError;
 use hvdf_common::record::SAMPLES_FORMAT;
@@ -16,7 +17,6 @@ use serde_json::value::RawValue;
 
 use super::parameters::{ChannelPath, Failures};
 use crate::admission::ReadKind;
-use crate::error::bad_parameter;
 use crate::reader::Reader;
 use crate::request::{Faults, next_link, parse_limit};
 

@@ -16,7 +16,7 @@ use hvdf_common::{ChannelKey, FeedName, Outage};
 use hvdf_runtime::{Access, ApiError, Caller, Params};
 use serde::Serialize;
 
-use super::channels::{catalog_entries, with_collections};
+use super::channels::catalog_entries;
 use super::parameters::Failures;
 use crate::admission::ReadKind;
 use crate::deadline::{Deadline, PARALLEL_COMMANDS};
@@ -91,7 +91,10 @@ impl Listing {
     async fn add_collections(&mut self, mongo: &MongoDb, feeds: BTreeSet<FeedName>, time_left: Duration) {
         let mut unlisted = feeds.len();
         let mongo = mongo.clone();
-        let list = move |feed| try_to_list(format!("the collections of {feed}"), with_collections(mongo.clone(), feed));
+        let list = move |feed| {
+            let mongo = mongo.clone();
+            try_to_list(format!("the collections of {feed}"), async move { mongo.channels_with_slices(&feed).await })
+        };
         let lists = stream::iter(feeds).map(list).buffer_unordered(PARALLEL_COMMANDS);
         let mut lists = std::pin::pin!(lists.take_until(tokio::time::sleep(time_left)));
         while let Some(listed) = lists.next().await {

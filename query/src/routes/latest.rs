@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use axum::extract::State;
 use axum::response::Response;
 use bson::{Bson, RawBsonRef, RawDocument};
-use hvdf_common::plugin::read::{Order, Projection, ReadError, SortKey};
+use hvdf_common::plugin::read::{Order, Projection, ReadError, SortKey, Window};
 use hvdf_common::{Timestamp, append_equality_key, field};
 use hvdf_runtime::{ApiError, Params, Path};
 
@@ -94,10 +94,8 @@ impl Latest {
     async fn write_all(&mut self, answer: &mut Answer) -> Result<(), ReadError> {
         let selection = self.selection.clone();
         let windows = selection.slice_windows(Order::NewestFirst);
-        let mut reads = ParallelReads::new(windows, |slice_window, deadline: &Deadline| {
-            let storage = selection.storage.clone();
-            let selection = selection.in_slice(slice_window, deadline.max_time());
-            Prefetch::start(deadline, async move { storage.latest(&selection).await })
+        let mut reads = ParallelReads::new(windows, |window, deadline: &Deadline| {
+            Prefetch::start(deadline, selection.reader.latest(selection.in_window(window, deadline.max_time())))
         });
         let mut seen = Seen::default();
         while let Some(batch) = reads.next(&mut self.deadline).await? {
@@ -117,10 +115,9 @@ impl Latest {
 
     /// Reads one sample with the projection.
     async fn fetch_and_write(&mut self, key: SortKey, answer: &mut Answer) -> Result<(), ReadError> {
-        let slice = self.selection.channel.slicing.slice_of(Timestamp::new(key.ts)?);
-        let selection = self.selection.whole_slice(slice, self.deadline.max_time());
-        let (storage, projection) = (self.selection.storage.clone(), self.projection.clone());
-        let found = self.deadline.run(async move { storage.sample_at(&selection, &key, &projection).await }).await?;
+        let wanted = self.selection.unfiltered().in_window(Window::ALL, self.deadline.max_time());
+        let (reader, projection) = (self.selection.reader.clone(), self.projection.clone());
+        let found = self.deadline.run(async move { reader.sample_at(&wanted, &key, &projection).await }).await?;
         if let Some(sample) = found.as_ref().and_then(|batch| batch.samples().iter().next()) {
             self.write_sample(sample, answer).await?;
         }

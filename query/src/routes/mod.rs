@@ -6,6 +6,7 @@ mod config;
 mod console;
 mod data;
 mod dead_letters;
+mod defaults;
 mod feeds;
 mod latest;
 mod names;
@@ -21,7 +22,7 @@ use crate::reader::Reader;
 #[openapi(
     paths(
         data::get, aggregate::get, latest::get, names::sources, names::fields,
-        feeds::get, channels::list, channels::state, config::get, dead_letters::get,
+        feeds::get, channels::list, channels::state, config::get, defaults::get, dead_letters::get,
     ),
     components(schemas(hvdf_runtime::ErrorBody)),
     tags(
@@ -33,6 +34,7 @@ pub(crate) struct Api;
 
 pub(crate) fn router(reader: Reader) -> Router {
     Router::new()
+        .route("/defaults/{feed}", get(defaults::get))
         .route("/feed", get(feeds::get))
         .route("/feed/{feed}", get(channels::list))
         .route("/feed/{feed}/{channel}", get(channels::state))

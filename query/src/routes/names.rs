@@ -9,7 +9,8 @@ use axum::http::{HeaderMap, HeaderValue, Uri, header};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bson::spec::ElementType;
-use hvdf_common::plugin::read::{FieldList, ListedField, NameSearch, Order, ReadError, SliceSelection, SourceList};
+use hvdf_common::criteria::{bad_parameter, failed_read};
+use hvdf_common::plugin::read::{FieldList, ListedField, NameSearch, ReadError, SourceList, Window};
 use hvdf_common::{ChannelKey, Timestamp};
 use hvdf_runtime::{ApiError, ErrorKind, Params, Path};
 use serde::Serialize;
@@ -19,10 +20,9 @@ use super::feeds::INCOMPLETE;
 use super::parameters::{ChannelPath, CriteriaParams, Failures, NameParams};
 use crate::admission::{ReadKind, ReadPermit};
 use crate::deadline::Deadline;
-use crate::error::{bad_parameter, failed_read};
 use crate::reader::Reader;
 use crate::request::{Criteria, Faults, next_link, parse_duration_ms, parse_limit};
-use crate::select::Selection;
+use crate::select::{Selection, Wanted};
 
 const DEFAULT_LIMIT: u64 = 100;
 /// A cursor holds the name at which its page starts, after this mark.
@@ -52,8 +52,8 @@ pub(crate) async fn sources(
     let request = Request::admit(&reader, &reader.context.key(&feed, &channel)?, &params).await?;
     let list = Arc::new(SourceList::new(request.search.clone()));
     let _close = OnDrop(|| drop(list.close()));
-    let (storage, slices, filled) = (request.selection.storage.clone(), request.slices(), list.clone());
-    let mut headers = request.run(async move { storage.list_sources(&slices, &filled).await }).await?;
+    let (channel, wanted, filled) = (request.selection.reader.clone(), request.wanted(), list.clone());
+    let mut headers = request.run(async move { channel.list_sources(&wanted, &filled).await }).await?;
 
     let page = list.close();
     link_next(page.next, &uri, &params, &mut headers)?;
@@ -97,8 +97,8 @@ pub(crate) async fn fields(
     let request = Request::admit(&reader, &reader.context.key(&feed, &channel)?, &params).await?;
     let list = Arc::new(FieldList::new(request.search.clone(), request.selection.channel.storage.rollup()));
     let _close = OnDrop(|| drop(list.close()));
-    let (storage, slices, filled) = (request.selection.storage.clone(), request.slices(), list.clone());
-    let mut headers = request.run(async move { storage.list_fields(&slices, &filled).await }).await?;
+    let (channel, wanted, filled) = (request.selection.reader.clone(), request.wanted(), list.clone());
+    let mut headers = request.run(async move { channel.list_fields(&wanted, &filled).await }).await?;
 
     let page = list.close();
     link_next(page.next, &uri, &params, &mut headers)?;
@@ -140,10 +140,9 @@ impl Request {
         Ok(Self { selection, search, deadline, accepts_incomplete: max_time.is_some(), _permit: permit })
     }
 
-    fn slices(&self) -> Vec<SliceSelection> {
-        let windows =
-            if self.search.limit == 0 { Vec::new() } else { self.selection.slice_windows(Order::NewestFirst) };
-        windows.into_iter().map(|window| self.selection.in_slice(window, self.deadline.max_time())).collect()
+    fn wanted(&self) -> Wanted {
+        let window = if self.search.limit == 0 { Window::EMPTY } else { Window::ALL };
+        self.selection.in_window(window, self.deadline.max_time())
     }
 
     /// Lets the storage fill a list. Gives the headers that say how far it got.

@@ -2,6 +2,8 @@
 //!
 //! Only slices that exist are visited. A selection can be narrowed, and never widened.
 
+mod chain;
+mod channel_reader;
 mod page_end;
 mod scan;
 
@@ -10,12 +12,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bson::{Bson, Document};
-use hvdf_common::SliceId;
 use hvdf_common::channel::Channel;
 use hvdf_common::mongo::MongoDb;
-use hvdf_common::plugin::read::{Order, ReadError, SliceSelection, SortKey, StorageReader, Window};
-use mongodb::Database;
+use hvdf_common::plugin::read::{Order, ReadError, SortKey, StorageReader, Window};
+use hvdf_common::{Context, SliceMap, SlicePart};
 
+pub(crate) use self::channel_reader::{ChannelReader, Look, Wanted};
 pub(crate) use self::page_end::{PageEnd, PageProgress, page_end};
 pub(crate) use self::scan::Scan;
 use crate::deadline::Deadline;
@@ -24,10 +26,12 @@ use crate::request::Criteria;
 #[derive(Clone)]
 pub(crate) struct Selection {
     pub(crate) channel: Arc<Channel>,
+    /// Says what the storage can do. It has the same samples as any that the channel is being converted from.
     pub(crate) storage: Arc<dyn StorageReader>,
-    database: Database,
-    /// Oldest first.
-    slices: Arc<[SliceId]>,
+    pub(crate) reader: ChannelReader,
+    pub(crate) mongo: MongoDb,
+    /// As they were when the read began.
+    pub(crate) slices: Arc<SliceMap>,
     window: Window,
     sources: Option<Arc<[Bson]>>,
     filter: Option<Arc<Document>>,
@@ -36,22 +40,16 @@ pub(crate) struct Selection {
     upper: Bound<SortKey>,
 }
 
-/// A window within one slice, which the storage can read in one go.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct SliceWindow {
-    pub(crate) slice: SliceId,
-    pub(crate) window: Window,
-}
-
 impl Selection {
-    pub(crate) fn new(mongo: &MongoDb, channel: Arc<Channel>, slices: Vec<SliceId>, criteria: Criteria) -> Self {
-        let storage = hvdf_plugins::reader_of(&*channel.storage);
+    pub(crate) fn new(context: &Context, mongo: &MongoDb, look: Look, criteria: Criteria) -> Self {
+        let storage = hvdf_plugins::reader_of(&*look.channel.storage);
         Self {
-            database: mongo.feed(&channel.key.feed),
             window: criteria.window.resolve(storage.range_includes_start()),
-            channel,
+            channel: look.channel.clone(),
             storage,
-            slices: slices.into(),
+            slices: look.map.clone(),
+            reader: ChannelReader::new(context.clone(), mongo.clone(), look),
+            mongo: mongo.clone(),
             sources: criteria.sources.map(Into::into),
             filter: criteria.filter.map(Arc::new),
             lower: Bound::Unbounded,
@@ -106,43 +104,26 @@ impl Selection {
         Ok(last.map(|last| Window { first: first.ts, last: last.ts }))
     }
 
-    /// What to read, in this order.
-    pub(crate) fn slice_windows(&self, order: Order) -> Vec<SliceWindow> {
-        let mut slice_windows = Vec::new();
-        for &slice in self.slices.iter() {
-            let Some(span) = self.channel.slicing.span_ms(slice) else { continue };
-            let shared = self.window.within(*span.start(), *span.end());
-            if shared.is_empty() {
-                continue;
-            }
-            let windows = self.storage.split_window(shared).into_iter().filter(|window| !window.is_empty());
-            slice_windows.extend(windows.map(|window| SliceWindow { slice, window }));
-        }
-        if order == Order::NewestFirst {
-            slice_windows.reverse();
-        }
-        slice_windows
+    /// The slices that have some of its time, oldest first.
+    pub(crate) fn parts(&self) -> impl DoubleEndedIterator<Item = SlicePart> {
+        self.slices.parts_in(self.window)
     }
 
-    /// What the storage is to read of one slice window.
-    pub(crate) fn in_slice(&self, SliceWindow { slice, window }: SliceWindow, max_time: Duration) -> SliceSelection {
-        let if_inside = |bound: &Bound<SortKey>| match bound {
-            Bound::Included(key) | Bound::Excluded(key) if window.contains(key.ts) => bound.clone(),
-            _ => Bound::Unbounded,
-        };
-        let mut selection = self.whole_slice(slice, max_time);
-        selection.window = window;
-        selection.sources = self.sources.clone();
-        selection.filter = self.filter.clone();
-        selection.lower = if_inside(&self.lower);
-        selection.upper = if_inside(&self.upper);
-        selection
+    /// What to read, in this order. Each window lies within one slice, unless a conversion has moved it since.
+    pub(crate) fn slice_windows(&self, order: Order) -> Vec<Window> {
+        let windows = self.parts().map(|part| part.window);
+        if order == Order::OldestFirst { windows.collect() } else { windows.rev().collect() }
     }
 
-    /// Every sample of a slice, selected or not.
-    pub(crate) fn whole_slice(&self, slice: SliceId, max_time: Duration) -> SliceSelection {
-        let span = self.channel.slicing.span_ms(slice);
-        let window = span.map_or(Window::ALL, |span| Window::ALL.within(*span.start(), *span.end()));
-        SliceSelection::new(self.database.collection(&slice.collection(&self.channel.key.channel)), window, max_time)
+    /// What the reader is to read of a window.
+    pub(crate) fn in_window(&self, window: Window, max_time: Duration) -> Wanted {
+        Wanted {
+            window: self.window.within(window.first, window.last),
+            sources: self.sources.clone(),
+            filter: self.filter.clone(),
+            lower: self.lower.clone(),
+            upper: self.upper.clone(),
+            max_time,
+        }
     }
 }

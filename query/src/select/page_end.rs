@@ -2,13 +2,12 @@
 //! a header, ahead of the body. The page then runs to that key whatever is written meanwhile, so the next one skips
 //! nothing.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
 
-use hvdf_common::SliceId;
-use hvdf_common::plugin::read::{Order, ReadError, SliceSelection, SortKey, StorageReader};
+use hvdf_common::plugin::read::{Order, ReadError, SortKey};
+use hvdf_common::{SliceName, SlicePart};
 
-use super::{Scan, Selection};
+use super::{ChannelReader, Scan, Selection, Wanted};
 use crate::deadline::Deadline;
 
 pub(crate) enum PageEnd {
@@ -53,16 +52,19 @@ pub(crate) async fn page_end(
         return Ok(PageEnd::At(far_end));
     }
     let mut left = progress.limit.saturating_sub(progress.read);
-    let mut slice_windows = rest.slice_windows(order).into_iter().peekable();
-    while let Some(slice_window) = slice_windows.next() {
-        let selection = rest.in_slice(slice_window, deadline.max_time());
-        let slice_size = sizes.get(&slice_window.slice).copied().unwrap_or(0);
-        let storage = rest.storage.clone();
-        let count = match deadline.run(skip(storage.clone(), selection.clone(), order, left, slice_size)).await? {
+    let mut parts: Vec<_> = rest.parts().collect();
+    if order == Order::OldestFirst {
+        parts.reverse();
+    }
+    while let Some(part) = parts.pop() {
+        let wanted = rest.in_window(part.window, deadline.max_time());
+        let slice_size = sizes.get(&part.name()).copied().unwrap_or(0);
+        let reader = rest.reader.clone();
+        let count = match deadline.run(skip(reader.clone(), wanted.clone(), order, left, slice_size)).await? {
             Skipped::To(key) => return Ok(PageEnd::Before(key)),
             Skipped::All(Some(count)) => count,
-            Skipped::All(None) if slice_windows.peek().is_none() => break,
-            Skipped::All(None) => deadline.run(async move { storage.count(&selection).await }).await?,
+            Skipped::All(None) if parts.is_empty() => break,
+            Skipped::All(None) => deadline.run(async move { reader.count(&wanted).await }).await?,
         };
         left = left.saturating_sub(count);
     }
@@ -70,35 +72,31 @@ pub(crate) async fn page_end(
 }
 
 /// The estimated number of samples in each slice that the selection touches.
-async fn slice_sizes(selection: &Selection, deadline: &mut Deadline) -> Result<HashMap<SliceId, u64>, ReadError> {
-    let estimate = |slice: SliceId| {
-        let storage = selection.storage.clone();
-        let whole_slice = selection.whole_slice(slice, deadline.max_time());
-        async move {
-            let documents = whole_slice.collection.estimated_document_count().await?;
-            storage.estimate_count(&whole_slice, documents).await.map(|size| (slice, size))
-        }
+async fn slice_sizes(selection: &Selection, deadline: &mut Deadline) -> Result<HashMap<SliceName, u64>, ReadError> {
+    let estimate = |(name, part): (SliceName, SlicePart)| {
+        let (mongo, max_time) = (selection.mongo.clone(), deadline.max_time());
+        async move { part.estimate_count(&mongo, max_time).await.map(|size| (name, size)) }
     };
-    let slices: BTreeSet<_> = selection.slice_windows(Order::OldestFirst).iter().map(|window| window.slice).collect();
+    let slices: BTreeMap<_, _> = selection.parts().map(|part| (part.name(), part)).collect();
     let steps = slices.into_iter().map(estimate).collect();
     Ok(deadline.run_each(steps).await?.into_iter().collect())
 }
 
 /// `slice_size` only decides whether to count first.
 async fn skip(
-    storage: Arc<dyn StorageReader>,
-    selection: SliceSelection,
+    reader: ChannelReader,
+    wanted: Wanted,
     order: Order,
     samples: u64,
     slice_size: u64,
 ) -> Result<Skipped, ReadError> {
     if slice_size <= samples {
-        let count = storage.count(&selection).await?;
+        let count = reader.count(&wanted).await?;
         if count <= samples {
             return Ok(Skipped::All(Some(count)));
         }
     }
-    Ok(match storage.key_after_skipping(&selection, order, samples).await? {
+    Ok(match reader.key_after_skipping(&wanted, order, samples).await? {
         Some(key) => Skipped::To(key),
         None => Skipped::All(None),
     })

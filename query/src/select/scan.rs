@@ -11,7 +11,7 @@ use std::ops::Bound;
 
 use hvdf_common::plugin::read::{Order, Projection, ReadError, SampleBatch, SampleRequest, SortKey, Window};
 
-use super::{Selection, SliceWindow};
+use super::Selection;
 use crate::deadline::Deadline;
 use crate::prefetch::Prefetch;
 
@@ -42,13 +42,13 @@ pub(crate) struct Scan {
 }
 
 struct QueuedWindow {
-    slice_window: SliceWindow,
+    window: Window,
     read: Option<LimitedRead>,
 }
 
-impl From<SliceWindow> for QueuedWindow {
-    fn from(slice_window: SliceWindow) -> Self {
-        Self { slice_window, read: None }
+impl From<Window> for QueuedWindow {
+    fn from(window: Window) -> Self {
+        Self { window, read: None }
     }
 }
 
@@ -96,13 +96,13 @@ impl Scan {
     pub(crate) async fn next(&mut self, deadline: &mut Deadline) -> Result<Option<SampleBatch>, ReadError> {
         while self.wanted > 0 {
             self.start_reads(deadline);
-            let Some(QueuedWindow { slice_window, read: Some(mut read) }) = self.queue.pop_front() else { break };
+            let Some(QueuedWindow { window, read: Some(mut read) }) = self.queue.pop_front() else { break };
             self.running -= 1;
             let batch = match read.batches.next(deadline).await {
                 Ok(Some(batch)) => batch,
                 Ok(None) => continue,
                 Err(ReadError::CursorExpired) if self.last.is_some() => {
-                    self.queue_rest_of(slice_window);
+                    self.queue_rest_of(window);
                     continue;
                 }
                 Err(error) => return Err(error),
@@ -110,9 +110,9 @@ impl Scan {
             let count = self.measure(&batch)?;
             read.left = read.left.saturating_sub(count);
             if read.left == 0 {
-                self.queue_rest_of(slice_window);
+                self.queue_rest_of(window);
             } else if read.batches.has_more() {
-                self.queue.push_front(QueuedWindow { slice_window, read: Some(read) });
+                self.queue.push_front(QueuedWindow { window, read: Some(read) });
                 self.running += 1;
             }
             if self.samples_since_renewal >= SAMPLES_PER_DEADLINE {
@@ -133,31 +133,30 @@ impl Scan {
     }
 
     /// After a read has reached its limit or lost its cursor, puts what follows its last sample at the head of the queue.
-    fn queue_rest_of(&mut self, slice_window: SliceWindow) {
+    fn queue_rest_of(&mut self, window: Window) {
         let Some(last) = self.last.take() else { return };
         self.selection = self.selection.clone().starting(self.order, Bound::Excluded(last));
-        let window = slice_window.window.within(self.selection.window.first, self.selection.window.last);
-        self.queue.push_front(SliceWindow { window, ..slice_window }.into());
+        self.queue.push_front(window.within(self.selection.window.first, self.selection.window.last).into());
     }
 
     /// Makes sure that the first window is being read, and the next too where the stride is known.
     fn start_reads(&mut self, deadline: &Deadline) {
         let at_once = if self.stride_ms.is_some() { STRIDES_AT_ONCE } else { 1 };
         for index in 0..at_once {
-            let Some(&QueuedWindow { mut slice_window, read: None }) = self.queue.get(index) else { continue };
+            let Some(&QueuedWindow { mut window, read: None }) = self.queue.get(index) else { continue };
             if index > 0 && self.running >= STRIDES_AT_ONCE {
                 return;
             }
-            if let Some((stride, rest)) = self.stride_ms.and_then(|ms| cut(slice_window.window, ms, self.order)) {
-                self.queue.insert(index + 1, SliceWindow { window: rest, ..slice_window }.into());
-                slice_window.window = stride;
+            if let Some((stride, rest)) = self.stride_ms.and_then(|ms| cut(window, ms, self.order)) {
+                self.queue.insert(index + 1, rest.into());
+                window = stride;
             }
-            self.queue[index] = QueuedWindow { slice_window, read: Some(self.start_read(slice_window, deadline)) };
+            self.queue[index] = QueuedWindow { window, read: Some(self.start_read(window, deadline)) };
             self.running += 1;
         }
     }
 
-    fn start_read(&self, slice_window: SliceWindow, deadline: &Deadline) -> LimitedRead {
+    fn start_read(&self, window: Window, deadline: &Deadline) -> LimitedRead {
         let (most, batch_samples) = match self.batch_samples {
             None => (FIRST_READ_SAMPLES, FIRST_READ_SAMPLES),
             Some(samples) if self.takes_strides => (samples + samples / 4, samples + samples / 4),
@@ -168,9 +167,8 @@ impl Scan {
         request.projection = self.projection.clone();
         request.limit = Some(limit);
         request.batch_samples = batch_samples;
-        let storage = self.selection.storage.clone();
-        let selection = self.selection.in_slice(slice_window, deadline.max_time());
-        let batches = Prefetch::start(deadline, async move { storage.samples(&selection, &request).await });
+        let wanted = self.selection.in_window(window, deadline.max_time());
+        let batches = Prefetch::start(deadline, self.selection.reader.samples(wanted, request));
         LimitedRead { batches, left: limit }
     }
 

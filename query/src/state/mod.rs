@@ -1,28 +1,30 @@
 //! How a channel is doing, put together from hvdf's metadata, the writers' reports and MongoDB's statistics.
 
+mod maintenance;
 mod slices;
 mod status;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bson::DateTime;
 use hvdf_common::channel::Channel;
 use hvdf_common::mongo::{CatalogEntry, Note, Notes, TaskRun};
-use hvdf_common::{ChannelKey, Outage, Period, SliceId};
+use hvdf_common::{ChannelKey, Outage, Period, SliceName};
 use hvdf_runtime::ApiError;
 use serde::Serialize;
 use serde_json::Value;
 use utoipa::ToSchema;
 
+use self::maintenance::{Conversion, PendingDelete};
 use self::slices::Stored;
 use self::status::Writer;
 pub(crate) use self::status::{Reports, Status};
 use crate::admission::ReadPermit;
 use crate::reader::Reader;
 use crate::request::Criteria;
-use crate::select::Selection;
+use crate::select::{Look, Selection};
 
 /// How long a note stays among the warnings after the last sample that gave it.
 const NOTE_SHOWN: Duration = Duration::from_hours(24);
@@ -45,6 +47,11 @@ pub(crate) struct ChannelState {
     samples_without_fields: Option<i64>,
     #[serde(flatten)]
     stored: Stored,
+    /// Present until a conversion has ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    conversion: Option<Conversion>,
+    /// The range deletes that have not ended, in their order.
+    range_deletes: Vec<PendingDelete>,
     /// The live writers of its pool.
     writers: Vec<Writer>,
     tasks: Vec<Task>,
@@ -101,6 +108,8 @@ pub(crate) struct Facts {
     dead_letters: u64,
     tasks: Vec<Task>,
     listener_calls: ListenerCalls,
+    /// What has gone wrong in its conversion and its range deletes.
+    maintenance_problems: Vec<String>,
 }
 
 impl Facts {
@@ -126,7 +135,8 @@ impl Facts {
             listener_calls = ListenerCalls { waiting: counts.waiting, failed: counts.failed };
         }
         let dead_letters = mongo.count_dead_letters(key).await?;
-        Ok(Self { entry, dead_letters, channel, tasks, listener_calls })
+        let maintenance_problems = maintenance::problems(&mongo, &entry).await?;
+        Ok(Self { entry, dead_letters, channel, tasks, listener_calls, maintenance_problems })
     }
 }
 
@@ -144,11 +154,17 @@ fn tasks_of(channel: &Channel, runs: Vec<TaskRun>) -> Vec<Task> {
 impl ChannelState {
     pub(crate) async fn read(reader: &Reader, permit: &ReadPermit, key: &ChannelKey) -> Result<Self, ApiError> {
         let (own_reader, own_key) = (reader.clone(), key.clone());
+        let began = Instant::now();
         let gather = async move {
             let mongo = own_reader.mongo();
             let facts = Facts::gather(own_reader, mongo.catalog_entry(&own_key).await?).await?;
             let notes = mongo.notes(&own_key).await?;
-            Ok::<_, Outage>((facts, notes, mongo.writer_reports(Some(&own_key)).await?, mongo.slices(&own_key).await?))
+            Ok::<_, Outage>((
+                facts,
+                notes,
+                mongo.writer_reports(Some(&own_key)).await?,
+                mongo.slice_names(&own_key).await?,
+            ))
         };
         let (facts, notes, reports, slices) = reader.metadata_deadline().run(gather).await?;
         let reports = Reports::new(reports);
@@ -156,8 +172,8 @@ impl ChannelState {
         let writers = reports.writers(&facts);
         let Facts { entry, channel, tasks, listener_calls, .. } = facts;
         let channel = channel.ok();
-        let samples =
-            channel.clone().map(|channel| Selection::new(&permit.mongo, channel, slices.clone(), Criteria::default()));
+        let look = channel.clone().map(|channel| Look::new(channel, entry.clone(), &slices, began));
+        let samples = look.map(|look| Selection::new(&reader.context, &permit.mongo, look, Criteria::default()));
         let mut warnings = channel.as_ref().map(|channel| own_warnings(channel, &slices)).unwrap_or_default();
         warnings.extend(channel.iter().flat_map(|channel| noted_warnings(channel, &notes)));
         warnings.extend(reports.warnings(key));
@@ -171,7 +187,9 @@ impl ChannelState {
         };
         Ok(Self {
             feed: key.feed.to_string(),
-            exists: entry.revision.is_some() || entry.config.is_some() || !slices.is_empty(),
+            exists: entry.revision.is_some() || entry.from_original || !slices.is_empty(),
+            conversion: Conversion::of(&entry, channel.as_deref()),
+            range_deletes: entry.range_deletes.iter().map(PendingDelete::of).collect(),
             topic: reader.context.topic_in_catalog(&entry).map(|topic| topic.to_string()),
             config: channel.as_ref().map(|channel| channel.config.clone()).or_else(stored_config).unwrap_or_default(),
             rollup_period_ms: samples.as_ref().and_then(|samples| samples.storage.summary_period()).map(Period::millis),
@@ -179,7 +197,7 @@ impl ChannelState {
                 .filter(|channel| channel.storage.summarizes())
                 .map(|_| notes.samples_without_fields()),
             warnings,
-            stored: Stored::read(reader, key, samples.as_ref(), &slices).await?,
+            stored: Stored::read(reader, &entry, samples.as_ref(), &slices).await?,
             losses: entry.losses.iter().map(loss).collect(),
             status,
             writers,
@@ -202,13 +220,21 @@ fn noted_warnings(channel: &Channel, notes: &Notes) -> Vec<String> {
     warnings
 }
 
-fn own_warnings(channel: &Channel, slices: &[SliceId]) -> Vec<String> {
+fn own_warnings(channel: &Arc<Channel>, slices: &[SliceName]) -> Vec<String> {
     let mut warnings = channel.warnings.clone();
-    let mut foreign = slices.iter().filter(|slice| channel.slicing.span_ms(**slice).is_none());
-    if let Some(slice) = foreign.next() {
-        let (count, example) = (1 + foreign.count(), slice.collection(&channel.key.channel));
+    let count_and_example = |is_meant: &dyn Fn(&SliceName) -> bool| {
+        let mut meant = slices.iter().filter(|name| is_meant(name));
+        meant.next().map(|name| (1 + meant.count(), name.collection(&channel.key.channel)))
+    };
+    let is_foreign =
+        |name: &SliceName| channel.layout_of(name.generation).is_some_and(|layout| layout.span(name.id).is_none());
+    if let Some((count, example)) = count_and_example(&is_foreign) {
         warnings
             .push(format!("time_slicing never makes collections such as {example}: reads pass over {count} of them"));
+    }
+    if let Some((count, example)) = count_and_example(&|name| channel.layout_of(name.generation).is_none()) {
+        let cause = "they have documents that no read had shown, and that were not copied";
+        warnings.push(format!("a conversion has left {count} collections such as {example}: {cause}"));
     }
     warnings
 }

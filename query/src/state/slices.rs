@@ -1,12 +1,14 @@
 //! What a channel holds: its slices with their estimated counts and sizes, and the indexes that they lack.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bson::{Bson, Document, RawDocumentBuf, doc};
 use futures_util::TryStreamExt;
-use hvdf_common::mongo::error_code;
-use hvdf_common::plugin::read::ReadError;
-use hvdf_common::{ChannelKey, Number, SliceId};
+use hvdf_common::channel::Channel;
+use hvdf_common::mongo::{CatalogEntry, error_code};
+use hvdf_common::plugin::read::{ReadError, SliceSelection};
+use hvdf_common::{Number, SliceId, SliceName};
 use mongodb::Collection;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -29,7 +31,7 @@ pub(super) struct Stored {
     first: Option<i64>,
     /// The time of the newest.
     last: Option<i64>,
-    /// Oldest first.
+    /// Oldest first. During a conversion, those of the former layout come before the others.
     slices: Vec<Slice>,
     /// Entries for the configuration's `tasks`, without which the newest samples of a source, or of all, need a scan.
     suggested_tasks: Vec<Value>,
@@ -54,23 +56,34 @@ impl Stored {
     /// `samples` selects all of the channel. Without it, because the channel cannot be built, documents are counted.
     pub(super) async fn read(
         reader: &Reader,
-        key: &ChannelKey,
+        entry: &CatalogEntry,
         samples: Option<&Selection>,
-        ids: &[SliceId],
+        names: &[SliceName],
     ) -> Result<Self, ReadError> {
         let mut deadline = reader.metadata_deadline();
-        let database = reader.mongo().feed(&key.feed);
-        let describe = |&id: &SliceId| {
-            let collection = database.collection(&id.collection(&key.channel));
-            describe_slice(collection, id, samples.cloned(), deadline.max_time())
+        let database = reader.mongo().feed(&entry.key.feed);
+        let describe = |&name: &SliceName| {
+            let collection = database.collection(&name.collection(&entry.key.channel));
+            let layout = samples.and_then(|samples| samples.channel.layout_of(name.generation)).cloned();
+            describe_slice(collection, name.id, layout, deadline.max_time())
         };
-        let steps = ids.iter().map(describe).collect();
-        let slices: Vec<_> = deadline.run_each(steps).await?.into_iter().flatten().collect();
-        let count = slices.iter().map(|slice| slice.count).sum();
-        let bytes = slices.iter().map(|slice| slice.bytes).sum();
-        let mut stored = Self { count, bytes, slices, ..Self::default() };
+        let steps = names.iter().map(describe).collect();
+        let described = names.iter().zip(deadline.run_each(steps).await?);
+        let mut stored = Self::default();
+        // Of a conversion's former slices, only what has not been copied counts.
+        let uncopied = entry.copy_progress().and_then(|progress| Some((progress.total? - progress.copied).max(0)));
+        let is_copied = entry.copy_progress().is_none_or(|progress| progress.left().is_empty());
+        stored.count = uncopied.filter(|_| !is_copied).unwrap_or(0);
+        for (name, slice) in described.filter_map(|(name, slice)| Some((name, slice?))) {
+            let is_untouched = !is_copied && uncopied.is_none() && name.generation + 1 == entry.generation;
+            if name.generation == entry.generation || is_untouched {
+                stored.count += slice.count;
+            }
+            stored.bytes += slice.bytes;
+            stored.slices.push(slice);
+        }
         if let Some(samples) = samples {
-            stored.suggested_tasks = suggested_tasks(samples, ids, &mut deadline).await?;
+            stored.suggested_tasks = suggested_tasks(samples, &mut deadline).await?;
             // Without its index this is a scan, and the state that names the index must not fail for lack of it.
             let extent = match samples.extent(&mut deadline).await {
                 Err(ReadError::TimeLimit) => None,
@@ -86,18 +99,19 @@ impl Stored {
 async fn describe_slice(
     collection: Collection<RawDocumentBuf>,
     id: SliceId,
-    samples: Option<Selection>,
+    layout: Option<Arc<Channel>>,
     max_time: Duration,
 ) -> Result<Option<Slice>, ReadError> {
     let Some(mut slice) = collection_stats(&collection).await? else { return Ok(None) };
-    if let Some(samples) = samples
-        && let Some(span) = samples.channel.slicing.span_ms(id)
+    if let Some(layout) = layout
+        && let Some(span) = layout.span(id)
     {
-        let whole_slice = samples.whole_slice(id, max_time);
-        slice.count = samples.storage.estimate_count(&whole_slice, slice.count.max(0) as u64).await? as i64;
+        let whole_slice = SliceSelection::new(collection, span, max_time);
+        let storage = hvdf_plugins::reader_of(&*layout.storage);
+        slice.count = storage.estimate_count(&whole_slice, slice.count.max(0) as u64).await? as i64;
         if id != SliceId::Whole {
-            slice.from = Some(*span.start());
-            slice.to = Some(span.end().saturating_add(1));
+            slice.from = Some(span.first);
+            slice.to = Some(span.last + 1);
         }
     }
     Ok(Some(slice))
@@ -117,15 +131,12 @@ async fn collection_stats(collection: &Collection<RawDocumentBuf>) -> Result<Opt
 }
 
 /// Looks at the oldest slice, which may be the original HVDF's, and at the newest.
-async fn suggested_tasks(
-    samples: &Selection,
-    ids: &[SliceId],
-    deadline: &mut Deadline,
-) -> Result<Vec<Value>, ReadError> {
+async fn suggested_tasks(samples: &Selection, deadline: &mut Deadline) -> Result<Vec<Value>, ReadError> {
+    let slices = samples.slices.slices().iter().filter(|slice| slice.layout.generation == samples.channel.generation);
     let mut missing: Vec<Document> = Vec::new();
-    for id in ids.first().into_iter().chain(ids.iter().skip(1).last()) {
+    for slice in slices.clone().take(1).chain(slices.skip(1).last()) {
         let storage = samples.storage.clone();
-        let whole_slice = samples.whole_slice(*id, deadline.max_time());
+        let whole_slice = slice.selection(&samples.mongo, deadline.max_time());
         for keys in deadline.run(async move { storage.missing_indexes(&whole_slice).await }).await? {
             if !missing.contains(&keys) {
                 missing.push(keys);

@@ -169,6 +169,7 @@ fn problems(facts: &Facts, pool: &str, writers: &[Writer]) -> Vec<String> {
         let failure = task.last.iter().filter(|last| !last.ok);
         problems.extend(failure.map(|last| format!("task {} failed: {}", task.name, last.message)));
     }
+    problems.extend_from_slice(&facts.maintenance_problems);
     if facts.listener_calls.failed > 0 {
         problems.push(format!("listener calls that have failed too often: {}", facts.listener_calls.failed));
     }

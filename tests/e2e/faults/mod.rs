@@ -9,6 +9,7 @@
 mod answers;
 mod audit;
 mod background;
+mod conversions;
 mod pipeline;
 mod reader;
 mod samples;
@@ -30,6 +31,7 @@ use crate::harness::*;
 
 const PROCESS_FAULTS: [Fault; 4] =
     [Fault::KillWriter, Fault::KillWriterBeforeProgress, Fault::FreezeWriter, Fault::KillIngest];
+const CONVERSION_FAULTS: [Fault; 2] = [Fault::KillConverter, Fault::FreezeConverter];
 const STANDALONE_FAULTS: [Fault; 3] = [Fault::KillMongo, Fault::MongoAway, Fault::KillKafka];
 /// These need a proxy in front of their server, which a replica set and a cluster of brokers do not have.
 const MONGO_LINK_FAULTS: [Fault; 6] = [
@@ -84,7 +86,10 @@ impl Plan {
         let has_reads = self.channels.contains(&PACKED);
         let mut struck = BTreeMap::new();
         traffic.during(|| {
-            let mut faults = || struck = self.strike(&mut pipeline, &traffic, &reader, seed);
+            let mut faults = || {
+                struck = self.strike(&mut pipeline, &traffic, &reader, seed);
+                pipeline.await_conversions();
+            };
             if has_reads { reader.during(faults) } else { faults() }
         });
         pipeline.await_caught_up();
@@ -144,6 +149,12 @@ fn every_packer_fault_once() {
 }
 
 #[test]
+fn every_conversion_fault_once() {
+    let plan = Plan::short(&[&CONVERSION_FAULTS, &[Fault::KillWriterBeforeProgress, Fault::FreezeWriter]]);
+    assert_eq!(plan.run(&Bed::private()), Findings::default());
+}
+
+#[test]
 fn every_network_fault_once() {
     assert_eq!(Plan::short(&[&MONGO_LINK_FAULTS, &KAFKA_LINK_FAULTS]).run(&bed_behind_proxies()), Findings::default());
 }
@@ -162,6 +173,13 @@ fn long_run() {
     let plan =
         Plan::long(&[&PROCESS_FAULTS, &packer_faults(), &STANDALONE_FAULTS, &MONGO_LINK_FAULTS, &KAFKA_LINK_FAULTS]);
     assert_eq!(plan.with_more_quick_faults().run(&bed_behind_proxies()), Findings::default());
+}
+
+#[test]
+#[ignore = "takes FAULT_SECONDS"]
+fn conversion_run() {
+    let plan = Plan::long(&[&CONVERSION_FAULTS, &CONVERSION_FAULTS, &PROCESS_FAULTS, &STANDALONE_FAULTS]);
+    assert_eq!(plan.run(&Bed::private()), Findings::default());
 }
 
 #[test]

@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::Rng;
 use rand::rngs::StdRng;
 
+use super::conversions::Conversions;
 use super::reader::Reader;
 use super::traffic::Traffic;
 use crate::harness::*;
@@ -33,6 +34,11 @@ pub(super) enum Fault {
     KillPacker(PackerStep),
     /// SIGSTOP at that step until the other writer has packed and swept in its place, then SIGCONT.
     FreezePacker(PackerStep),
+    /// The packed channel is converted, to raw or back. Its writer is killed before a copy, after one, and before a drop.
+    /// Then the rollups' slicing changes, beside the faults that follow.
+    KillConverter,
+    /// The same, with a writer that is frozen before its copy until the other has copied everything.
+    FreezeConverter,
     KillIngest,
     KillMongo,
     /// Down for longer than `max.poll.interval.ms`, while ingest must go on accepting.
@@ -65,7 +71,7 @@ impl Fault {
     pub(super) fn is_slow(self) -> bool {
         use Fault::*;
         matches!(self, FreezeWriter | KillMongo | MongoAway | KillKafka | LosePrimary | LoseBroker)
-            || matches!(self, SilenceMongo | SilenceKafka | SilenceMongoWrite)
+            || matches!(self, SilenceMongo | SilenceKafka | SilenceMongoWrite | KillConverter | FreezeConverter)
     }
 }
 
@@ -76,19 +82,15 @@ pub(super) struct Pipeline<'a> {
     writers: [Hvdf; 2],
     writer: Launch,
     packers: Packers<'a>,
+    conversions: Conversions<'a>,
 }
 
 impl<'a> Pipeline<'a> {
     pub(super) fn start(bed: &'a Bed, channels: &[&str], writer_failpoint: Option<&str>) -> Self {
         let ingests = [(); 2].map(|()| bed.start("ingest", &[&format!("http.port={}", free_port().unwrap())]));
         ingests.iter().for_each(Hvdf::await_ready);
-        let ops = ["count", "total", "min", "max"].map(|op| json!({"type": op, "config": {"data.v": true}}));
-        let rollup = json!({"type": "rollup", "config": {"document_period": ROLLUP_PERIOD_MS, "rollup_ops": ops}});
         for &channel in channels {
-            let storage = if channel == ROLLUP { rollup.clone() } else { json!({"type": channel}) };
-            let topic = json!({"format": if channel == RAW { "bson" } else { "columns" }});
-            let config = json!({"collection_period": 5 * ROLLUP_PERIOD_MS, "storage": storage, "topic": topic});
-            ingests[0].put(&bed.path(&format!("{channel}/config")), config).expect(204);
+            ingests[0].put(&bed.path(&format!("{channel}/config")), config(channel, 5)).expect(204);
         }
         let poll_interval = format!("kafka.properties.max.poll.interval.ms={}", MAX_POLL_INTERVAL.as_millis());
         let packers = Packers::of(bed, PACKED);
@@ -96,7 +98,9 @@ impl<'a> Pipeline<'a> {
         let writer = packers.writer().set(poll_interval).set(session_timeout);
         let writer = writer_failpoint.iter().fold(writer, |writer, failpoint| writer.env("FAILPOINT", failpoint));
         let topics = channels.iter().map(|channel| bed.topic(channel)).collect();
-        let pipeline = Self { bed, topics, ingests, writers: [writer.start(), writer.start()], writer, packers };
+        let (writers, conversions) =
+            ([writer.start(), writer.start()], Conversions::new(bed, Http::new(&ingests[0].url)));
+        let pipeline = Self { bed, topics, ingests, writers, writer, packers, conversions };
         pipeline.await_writers(2);
         pipeline
     }
@@ -129,6 +133,8 @@ impl<'a> Pipeline<'a> {
                 self.writers[frozen].signal(Signal::CONT);
                 reader.await_reads();
             }
+            Fault::KillConverter => self.conversions.run_with_kills(&mut self.writers, reader),
+            Fault::FreezeConverter => self.conversions.run_with_freeze(&self.writers, reader),
             Fault::KillIngest => self.ingests[victim].restart(),
             Fault::KillMongo => kill_during(services.mongo(), || ()),
             Fault::MongoAway => kill_during(services.mongo(), || {
@@ -234,6 +240,10 @@ impl<'a> Pipeline<'a> {
         self.await_caught_up();
     }
 
+    pub(super) fn await_conversions(&self) {
+        self.conversions.await_end();
+    }
+
     /// Waits until the writers have stored all that Kafka holds now.
     pub(super) fn await_caught_up(&self) {
         let ends: Vec<_> = self.topics.iter().map(|topic| self.bed.end_offsets(topic)).collect();
@@ -245,6 +255,15 @@ impl<'a> Pipeline<'a> {
             eventually_eq(&format!("the lag of {topic}"), vec![0; ends.len()], lags);
         }
     }
+}
+
+/// The configuration of a channel with this storage, whose slices each hold this many rollup periods.
+pub(super) fn config(storage: &str, periods: i64) -> Value {
+    let ops = ["count", "total", "min", "max"].map(|op| json!({"type": op, "config": {"data.v": true}}));
+    let rollup = json!({"type": "rollup", "config": {"document_period": ROLLUP_PERIOD_MS, "rollup_ops": ops}});
+    let topic = json!({"format": if storage == RAW { "bson" } else { "columns" }});
+    let storage = if storage == ROLLUP { rollup } else { json!({"type": storage}) };
+    json!({"collection_period": periods * ROLLUP_PERIOD_MS, "storage": storage, "topic": topic})
 }
 
 fn kill_during(server: &hvdf_local::Server, meanwhile: impl FnOnce()) {

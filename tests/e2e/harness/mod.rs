@@ -21,10 +21,11 @@
 //! | Kafka and MongoDB without hvdf | `kafka.rs` and `mongo.rs`, as methods of [`Bed`] |
 //! | services to kill or to configure | [`Services`] |
 //! | a network that fails | [`Services::with_proxied_kafka`], [`Services::with_proxied_mongo`], [`Proxy`] |
-//! | a packer that is killed or frozen at an exact step | [`Packers`] |
+//! | a writer or a packer that is killed or frozen at an exact step | [`Bed::stop_writer_at`], [`Packers`] |
 //! | waiting | [`eventually`], [`eventually_eq`] |
 
 mod bed;
+mod failpoints;
 mod http;
 mod hvdf;
 mod kafka;
@@ -43,11 +44,12 @@ pub(crate) use hvdf_local::{Signal, free_port};
 pub(crate) use serde_json::{Value, json};
 
 pub(crate) use self::bed::Bed;
+pub(crate) use self::failpoints::Stop;
 pub(crate) use self::http::{Call, Http, Reply, encode};
 pub(crate) use self::hvdf::{Hvdf, Launch, Output};
 pub(crate) use self::kafka::Record;
 pub(crate) use self::mongo::find_all;
-pub(crate) use self::packers::{PackerStep, Packers, Stop};
+pub(crate) use self::packers::{PackerStep, Packers};
 pub(crate) use self::proxy::{ConnectionFate, Proxy};
 pub(crate) use self::services::{Services, scratch_dir};
 pub(crate) use self::telegraf::{Telegraf, TelegrafOutput};

@@ -33,17 +33,18 @@ impl Bed {
         self.mongo().database(&self.metadata)
     }
 
-    /// The names of a channel's collections, oldest slice first.
+    /// The names of a channel's collections, by generation and then oldest slice first.
     pub(crate) fn slices(&self, channel: &str) -> Vec<String> {
-        let prefix = format!("{channel}_raw_");
-        let numbered = |name: String| match name.strip_prefix(&prefix)? {
-            "" => Some((i64::MIN, name)),
-            number => Some((number.parse().ok()?, name)),
+        let prefix = format!("{channel}_raw");
+        let number = |text: &str| if text.is_empty() { Some(i64::MIN) } else { text.parse().ok() };
+        let numbered = |name: String| {
+            let (generation, slice) = name.strip_prefix(&prefix)?.split_once('_')?;
+            Some((number(generation)?, number(slice)?, name))
         };
         let names = block_on(self.feed_db().list_collection_names()).unwrap();
         let mut slices: Vec<_> = names.into_iter().filter_map(numbered).collect();
         slices.sort();
-        slices.into_iter().map(|(_, name)| name).collect()
+        slices.into_iter().map(|(.., name)| name).collect()
     }
 
     /// A channel's documents as they are stored, by slice and then by `_id`.

@@ -3,8 +3,6 @@
 //! Nothing here waits for a packer's own time: the upkeep is run on request, and leases are ended by hand.
 
 use std::collections::HashSet;
-use std::os::unix::process::ExitStatusExt;
-use std::path::PathBuf;
 use std::thread::JoinHandle;
 
 use bson::oid::ObjectId;
@@ -12,7 +10,7 @@ use bson::{Document, doc};
 use futures_util::TryStreamExt;
 use mongodb::Collection;
 
-use super::{Bed, Call, Hvdf, Launch, Signal, block_on, eventually};
+use super::{Bed, Call, Hvdf, Launch, Stop, block_on, eventually};
 
 /// The steps of a commit, and then those of a sweep.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,27 +48,20 @@ impl PackerStep {
     }
 }
 
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Stop {
-    Kill,
-    Freeze,
-}
-
 /// The packers of one channel.
 pub(crate) struct Packers<'a> {
     bed: &'a Bed,
     channel: &'a str,
-    failpoint_file: PathBuf,
 }
 
 impl<'a> Packers<'a> {
     pub(crate) fn of(bed: &'a Bed, channel: &'a str) -> Self {
-        Self { bed, channel, failpoint_file: bed.dir.path().join("failpoint") }
+        Self { bed, channel }
     }
 
     /// A writer that [`stop_at`](Self::stop_at) can stop.
     pub(crate) fn writer(&self) -> Launch {
-        self.bed.command("writer").env("FAILPOINT_FILE", &self.failpoint_file)
+        self.bed.stoppable_writer()
     }
 
     /// Has `writers[0]` pack until a failpoint fires, and answers the index of the writer that has stopped: another may
@@ -83,16 +74,8 @@ impl<'a> Packers<'a> {
         writers: &[&Hvdf],
         mut make_work: impl FnMut(),
     ) -> usize {
-        let action = match stop {
-            Stop::Kill => "kill",
-            Stop::Freeze => "freeze",
-        };
-        std::fs::write(&self.failpoint_file, format!("{}:{action}", step.failpoint())).unwrap();
         let mut upkeep = None;
-        eventually(&format!("the failpoint {}", step.failpoint()), || {
-            if !self.failpoint_file.exists() {
-                return Some(());
-            }
+        self.bed.stop_writer_at(step.failpoint(), stop, writers, || {
             if upkeep.as_ref().is_none_or(JoinHandle::is_finished) {
                 make_work();
                 if matches!(step, PackerStep::SweepBeforeCommit | PackerStep::SweepAfterCommit) {
@@ -100,13 +83,7 @@ impl<'a> Packers<'a> {
                 }
                 upkeep = Some(self.start_upkeep(writers[0]));
             }
-            None
-        });
-        let has_stopped = |writer: &&Hvdf| match stop {
-            Stop::Kill => writer.exit_status().is_some_and(|status| status.signal() == Some(Signal::KILL.as_raw())),
-            Stop::Freeze => writer.is_frozen(),
-        };
-        eventually("a writer to stop at its failpoint", || writers.iter().position(has_stopped))
+        })
     }
 
     /// Has a writer pack and sweep all that is unfinished now. More may arrive meanwhile.
@@ -154,7 +131,7 @@ impl<'a> Packers<'a> {
         for slice in self.slices() {
             block_on(slice.delete_one(doc! {"_id": "packer", "$expr": {"$gt": ["$until", "$$NOW"]}})).unwrap();
         }
-        block_on(self.bed.metadata_db().collection::<Document>("task_runs").delete_many(doc! {})).unwrap();
+        self.bed.end_task_leases();
     }
 
     /// What a packer leaves when it dies before its commit.

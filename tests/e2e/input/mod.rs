@@ -7,6 +7,7 @@ mod times;
 mod topics;
 
 use crate::harness::*;
+use crate::replays::{await_read, reset};
 
 /// The name of a topic outside the bed's prefix.
 fn foreign(bed: &Bed, name: &str) -> String {
@@ -49,18 +50,4 @@ fn await_in_state(server: &Http, bed: &Bed, channel: &str, list: &str, text: &st
     let lines = || server.get(&bed.path(channel)).expect(200).json()[list].clone();
     let has_text = || lines().as_array().unwrap().iter().any(|line| line.as_str().unwrap().contains(text));
     assert!(poll_for(DEADLINE, || has_text().then_some(())).is_some(), "`{text}` is not in the {list} {}", lines());
-}
-
-fn await_read(bed: &Bed, topic: &str) {
-    let ends: Vec<_> = bed.end_offsets(topic).into_iter().map(Some).collect();
-    eventually_eq("the group's offsets", ends, || bed.group_offsets("default", topic));
-}
-
-/// Has a new process read these topics from their start.
-fn reset(bed: &Bed, server: &mut Hvdf, topics: &[String]) {
-    assert!(server.stop().success());
-    topics.iter().for_each(|topic| bed.reset_offsets("default", topic));
-    server.restart();
-    topics.iter().for_each(|topic| await_read(bed, topic));
-    assert!(server.log().contains("obeys a reset to offset 0"));
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use hvdf_common::{Outage, PartitionId};
+use hvdf_common::{Outage, PartitionId, Position};
 
 use crate::consume::{Inbox, Record, TakeLimits};
 use crate::memory::{MemoryBudget, MemoryPermit};
@@ -24,6 +24,21 @@ pub(super) struct Batch {
 }
 
 impl Batch {
+    pub(super) fn first_position(&self) -> Option<Position> {
+        self.records.first().map(|record| Position { partition: self.partition, offset: record.offset, index: 0 })
+    }
+
+    /// Returns the records from an offset on to the inbox, unless that is all of them.
+    pub(super) fn end_before(&mut self, offset: i64, inbox: &Inbox) {
+        let kept = self.records.partition_point(|record| record.offset < offset);
+        if kept > 0 && kept < self.records.len() {
+            let rest = Arc::make_mut(&mut self.records).split_off(kept);
+            self.end = rest[0].offset;
+            self.bytes = self.records.iter().map(Record::bytes).sum();
+            inbox.put_back(rest, self.since);
+        }
+    }
+
     pub(super) fn oldest_ms(&self) -> Option<i64> {
         self.records.first().map(|record| record.timestamp_ms)
     }

@@ -1,8 +1,9 @@
 //! Steps 3 to 6 for records of columns whose samples go straight to a storage that takes columns. The records are joined
 //! into one table, and no sample is built.
 //!
-//! This way is only for batches in which nothing is amiss. At a damaged record, a dead letter, a refusal or a panic it
-//! gives up, and the round takes the usual steps. That does no harm, since storing a sample again changes nothing.
+//! This way is only for batches in which nothing is amiss. At a damaged record, a dead letter, a range delete, a time
+//! that is not converted yet, a refusal or a panic it gives up, and the round takes the usual steps. That does no harm,
+//! since storing a sample again changes nothing.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,14 +11,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use async_trait::async_trait;
 use futures_util::future::join_all;
 use hvdf_columns::Table;
-use hvdf_common::channel::Channel;
 use hvdf_common::plugin::{ColumnBatch, Refusals};
 use hvdf_common::record::COLUMNS_FORMAT;
-use hvdf_common::{Outage, Position, Refusal, SliceId, catch_panic};
+use hvdf_common::{Outage, Position, Refusal, SliceName, catch_panic};
 
 use super::batch::Batch;
 use super::claim::repeated_offsets;
 use super::destination::Destination;
+use super::range_deletes;
 use super::store::SLICES_AT_ONCE;
 use super::without_fields::WithoutFields;
 use crate::consume::Record;
@@ -33,6 +34,10 @@ pub(super) async fn store(destination: &Destination, batches: &[Batch], max_samp
         return Ok(false);
     }
     let stall = |outage| destination.stall(outage);
+    let firsts = batches.iter().filter_map(Batch::first_position);
+    if !range_deletes::concerning(destination, firsts).await.map_err(stall)?.is_empty() {
+        return Ok(false);
+    }
     let Some(joined) = join(destination, batches).await.map_err(stall)? else { return Ok(false) };
     let count = joined.len();
     let max_samples = max_samples.saturating_mul(batches.len());
@@ -46,6 +51,9 @@ pub(super) async fn store(destination: &Destination, batches: &[Batch], max_samp
         if !store_by_slice(destination, piece).await.map_err(stall)? {
             return Ok(false);
         }
+    }
+    if destination.read_again().await.map_err(stall)?.entry.generation != channel.generation {
+        return Ok(false);
     }
     sizes.into_iter().for_each(metrics::batch);
     metrics::stored(count, 0);
@@ -87,12 +95,13 @@ async fn may_have_dead_letters(destination: &Destination, batch: &Batch) -> Resu
 }
 
 async fn store_by_slice(destination: &Destination, batch: ColumnBatch) -> Result<bool, Outage> {
-    let Ok(by_slice) = catch_panic(|| group_by_slice(&destination.channel, batch)) else { return Ok(false) };
+    let Ok(Some(by_slice)) = catch_panic(|| group_by_slice(destination, batch)) else { return Ok(false) };
     let without_fields = WithoutFields::default();
     for chunk in by_slice.chunks(SLICES_AT_ONCE) {
         // Each runs to its end, also after another has failed.
         let outcomes =
-            join_all(chunk.iter().map(|(id, batch)| store_in_slice(destination, *id, batch, &without_fields))).await;
+            join_all(chunk.iter().map(|(name, batch)| store_in_slice(destination, *name, batch, &without_fields)))
+                .await;
         if outcomes.into_iter().collect::<Result<Vec<bool>, _>>()?.contains(&false) {
             return Ok(false);
         }
@@ -101,26 +110,27 @@ async fn store_by_slice(destination: &Destination, batch: ColumnBatch) -> Result
     Ok(true)
 }
 
-/// The batch has at least one sample.
-fn group_by_slice(channel: &Channel, batch: ColumnBatch) -> Vec<(SliceId, ColumnBatch)> {
+/// The batch has at least one sample. `None` unless all are at home in the configuration's generation.
+fn group_by_slice(destination: &Destination, batch: ColumnBatch) -> Option<Vec<(SliceName, ColumnBatch)>> {
     let times = || (0..batch.len()).map(|index| batch.ts(index));
-    if let Some(id) = channel.only_slice_of(times()) {
-        return vec![(id, batch)];
+    let is_current = |name: &SliceName| name.generation == destination.channel.generation;
+    if let Some(name) = destination.only_slice_of(times()) {
+        return Some(vec![(name, batch)]);
     }
-    let mut indexes = BTreeMap::<SliceId, Vec<u32>>::new();
+    let mut indexes = BTreeMap::<SliceName, Vec<u32>>::new();
     for (ts, index) in times().zip(0..) {
-        indexes.entry(channel.slice_of(ts)).or_default().push(index);
+        indexes.entry(destination.slice_of(ts).filter(is_current)?).or_default().push(index);
     }
-    indexes.into_iter().map(|(id, indexes)| (id, batch.select(&indexes))).collect()
+    Some(indexes.into_iter().map(|(name, indexes)| (name, batch.select(&indexes))).collect())
 }
 
 async fn store_in_slice(
     destination: &Destination,
-    id: SliceId,
+    name: SliceName,
     batch: &ColumnBatch,
     without_fields: &WithoutFields,
 ) -> Result<bool, Outage> {
-    let slice = destination.slice_to_write(id).await?;
+    let slice = destination.slice_to_write(name).await?;
     let refusals = NoRefusals { were_made: AtomicBool::new(false), without_fields };
     match catch_panic_async(destination.channel.storage.store_columns(&slice, batch, &refusals)).await {
         Ok(outcome) if !refusals.were_made.load(Ordering::Relaxed) => outcome.map(|()| true),

@@ -56,7 +56,7 @@ pub(super) async fn drop_earlier_letters(
 }
 
 /// Journals letters.
-pub(super) async fn add(destination: &Destination, mut letters: Vec<DeadLetter>) -> Result<(), Outage> {
+pub(crate) async fn add(destination: &Destination, mut letters: Vec<DeadLetter>) -> Result<(), Outage> {
     for letter in &mut letters {
         letter.topic = destination.input_topic.as_ref().map(ToString::to_string);
     }
@@ -114,7 +114,7 @@ impl<'a> DeadLetters<'a> {
         let reason = refusal.reasons.join("; ");
         let letter =
             DeadLetter::new(refusal.position, &reason, sample.bytes(), Encoding::own(SAMPLES_FORMAT), arrival_ms);
-        match direct_record_of(self.batches, refusal.position).filter(|_| !self.destination.is_forwarded) {
+        match direct_record_of(self.batches, refusal.position).filter(|_| self.destination.forwarded_from.is_none()) {
             Some(record) => Some(letter.with_record(&record.value, record.encoding(), record.key.as_deref())),
             None => Some(letter),
         }
@@ -135,5 +135,14 @@ impl Refusals for DeadLetters<'_> {
 
     fn note_without_fields(&self, positions: &[Position]) {
         self.without_fields.add(positions);
+    }
+
+    async fn is_replay(&self, position: Position) -> Result<bool, Outage> {
+        let destination = self.destination;
+        if !destination.is_catching_up {
+            return Ok(false);
+        }
+        let partition = [(destination.first_channel().clone(), position.partition)];
+        Ok(position.offset < destination.mongo.furthest_progress_of(&partition).await?[0])
     }
 }

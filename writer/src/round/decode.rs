@@ -23,7 +23,7 @@ use crate::writer::Writer;
 /// Parsing more than this moves off the threads that also serve other partitions and requests.
 const INLINE_PARSE_BYTES: usize = 32 << 10;
 /// The index of a dead letter that is a whole record. No sample has it.
-pub(super) const WHOLE_RECORD: u32 = 9_999_999;
+pub(super) const WHOLE_RECORD: u32 = Position::MAX_INDEX;
 
 /// What it takes to read a batch's direct records.
 #[derive(Default)]

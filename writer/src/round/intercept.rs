@@ -1,21 +1,19 @@
 //! Step 5: runs the channel's interceptors. What they refuse becomes a dead letter, unless it is stored already.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 
 use hvdf_common::plugin::Refusals;
-use hvdf_common::{Outage, Refusal, Sample, catch_panic};
+use hvdf_common::{Outage, Refusal, Sample};
 
 use super::dead_letters::DeadLetters;
 use super::destination::Destination;
-use crate::panic::catch_panic_async;
+use super::lookup::Lookup;
 use crate::stall::Stall;
 
 pub(super) struct Intercepted<'a> {
     /// The samples to store.
     pub(super) kept: Cow<'a, [Sample]>,
-    /// Samples that are refused today, and that an earlier configuration has stored.
+    /// Samples that are not stored today, and that an earlier round has stored.
     pub(super) stored_before: Vec<Sample>,
     /// How many were dropped on purpose.
     pub(super) filtered: usize,
@@ -44,27 +42,16 @@ async fn refuse_unless_stored(
     refusals: Vec<Refusal>,
     letters: &DeadLetters<'_>,
 ) -> Result<Vec<Sample>, Outage> {
-    let mut slices = HashMap::new();
+    let mut lookup = Lookup::new(destination);
     let mut stored = Vec::new();
     let mut refused = Vec::new();
     for refusal in refusals {
-        if destination.is_catching_up
-            && let Some(sample) = letters.original(refusal.position)
-            && let Ok(id) = catch_panic(|| destination.channel.slice_of(sample.ts()))
-        {
-            if let Entry::Vacant(unopened) = slices.entry(id)
-                && let Some(slice) = unopened.insert(destination.existing_slice(id).await?)
-            {
-                slice.await_majority().await?;
+        match letters.original(refusal.position) {
+            Some(sample) if destination.is_catching_up && lookup.is_stored(sample).await? => {
+                stored.push(sample.clone())
             }
-            if let Some(slice) = &slices[&id]
-                && catch_panic_async(destination.channel.storage.holds(slice, sample)).await.unwrap_or(Ok(false))?
-            {
-                stored.push(sample.clone());
-                continue;
-            }
+            _ => refused.push(refusal),
         }
-        refused.push(refusal);
     }
     letters.refuse(refused).await?;
     Ok(stored)

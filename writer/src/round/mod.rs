@@ -10,11 +10,14 @@ mod columns;
 mod dead_letters;
 mod deal;
 mod decode;
+mod delete;
 mod destination;
 mod direct;
 mod finish;
 mod intercept;
 mod listeners;
+mod lookup;
+mod range_deletes;
 mod rules;
 mod sequence;
 mod store;
@@ -26,7 +29,9 @@ use std::time::Instant;
 use hvdf_common::ChannelKey;
 
 use self::dead_letters::DeadLetters;
+pub(crate) use self::dead_letters::add as add_dead_letters;
 pub(crate) use self::decode::count_samples;
+pub(crate) use self::destination::Destination;
 use self::rules::RoundRules;
 use self::sequence::Operation;
 use crate::partition::{Pace, StateGuard};
@@ -42,7 +47,7 @@ pub(crate) async fn run_round(
     partitions: &mut [StateGuard<'_>],
 ) -> Result<(), Stall> {
     // 1. Take a batch from each inbox, and the memory to work on it.
-    let (batches, _memory) = batch::take(&writer.memory, partitions, &pace).await?;
+    let (mut batches, _memory) = batch::take(&writer.memory, partitions, &pace).await?;
     let began = Instant::now();
 
     // 2. Check that the channel, its topic and the progress are still what this writer knows.
@@ -55,7 +60,9 @@ pub(crate) async fn run_round(
 
     if batches.iter().any(|batch| !batch.records.is_empty()) {
         destination = destination.pinned().await?;
+        *writer.last_round.lock() = Some(began);
     }
+    range_deletes::end_batches_at_cuts(&destination, partitions, &mut batches);
     let rules = Arc::new(RoundRules::new(&destination, partitions, &batches));
 
     // The batches are dealt into a few writes, which take the steps 3 to 7 side by side.
@@ -80,15 +87,16 @@ pub(crate) async fn run_round(
                 match operation {
                     Operation::Store(samples) => {
                         let letters = DeadLetters::new(&destination, &samples, &decoded);
-                        // 5. Run the interceptors.
-                        let intercepted = intercept::intercept(&destination, &samples, &letters).await?;
+                        // 5. Run the interceptors, and heed range deletes.
+                        let mut intercepted = intercept::intercept(&destination, &samples, &letters).await?;
+                        range_deletes::sift(&destination, &mut intercepted).await?;
                         // 6. Store the samples, slice by slice.
                         store::store(&destination, &intercepted, &letters).await?;
                         // 7. Pass them on to the listeners.
                         listeners::notify(&destination, &intercepted, &letters).await?;
                     }
                     Operation::Delete(position, delete) => {
-                        store::delete(&destination, position, delete, &decoded).await?
+                        delete::delete(&destination, position, delete, &decoded).await?
                     }
                 }
             }

@@ -1,18 +1,14 @@
-//! Step 6: hands samples and deletes to the channel's storage, slice by slice. A plugin's panic costs only the sample
-//! or the delete that causes it.
+//! Step 6: hands samples to the channel's storage, slice by slice. A plugin's panic costs only the sample that causes it.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
-use hvdf_common::channel::Channel;
-use hvdf_common::mongo::DeadLetter;
+use hvdf_common::mongo::Home;
 use hvdf_common::plugin::Refusals;
-use hvdf_common::record::{DELETE_FORMAT, Delete, Encoding};
-use hvdf_common::{Outage, Position, Refusal, Sample, SliceId, catch_panic};
+use hvdf_common::{Outage, Refusal, Sample, SliceName, catch_panic};
 
-use super::dead_letters::{self, DeadLetters};
-use super::decode::{DecodedBatch, record_at};
+use super::dead_letters::DeadLetters;
 use super::destination::Destination;
 use super::intercept::Intercepted;
 use crate::metrics;
@@ -21,7 +17,7 @@ use crate::stall::Stall;
 
 pub(super) const SLICES_AT_ONCE: usize = 4;
 
-type BySlice<'a> = Vec<(SliceId, Cow<'a, [Sample]>)>;
+type BySlice<'a> = Vec<(SliceName, Cow<'a, [Sample]>)>;
 
 pub(super) async fn store(
     destination: &Destination,
@@ -30,46 +26,69 @@ pub(super) async fn store(
 ) -> Result<(), Stall> {
     let stall = |outage| destination.stall(outage);
     let letters_before = letters.count();
-    let (by_slice, refusals) = group_by_slice(&destination.channel, &samples.kept);
-    letters.refuse(refusals).await.map_err(stall)?;
-    for chunk in by_slice.chunks(SLICES_AT_ONCE) {
-        let writes = chunk.iter().map(|(id, samples)| store_in_slice(destination, *id, samples, letters));
-        // Each runs to its end, also after another has failed.
-        join_all(writes).await.into_iter().collect::<Result<(), Outage>>().map_err(stall)?;
-    }
+    store_until_at_home(destination.clone(), &samples.kept, letters).await.map_err(stall)?;
     letters.without_fields.count(destination).await.map_err(stall)?;
     let refused = letters.count() - letters_before;
     metrics::stored(samples.kept.len().saturating_sub(refused), samples.filtered);
     Ok(())
 }
 
-fn group_by_slice<'a>(channel: &Channel, samples: &'a [Sample]) -> (BySlice<'a>, Vec<Refusal>) {
-    let slice_of = |sample: &Sample| catch_panic(|| channel.slice_of(sample.ts()));
-    if let Ok(Some(id)) = catch_panic(|| channel.only_slice_of(samples.iter().map(Sample::ts))) {
-        return (vec![(id, Cow::Borrowed(samples))], Vec::new());
+/// Stores again those samples whose time a conversion has closed or moved meanwhile.
+async fn store_until_at_home(
+    mut place: Destination,
+    samples: &[Sample],
+    letters: &DeadLetters<'_>,
+) -> Result<(), Outage> {
+    let mut left = Cow::Borrowed(samples);
+    while !left.is_empty() {
+        let (by_slice, refusals) = group_by_slice(&place, &left);
+        letters.refuse(refusals).await?;
+        for chunk in by_slice.chunks(SLICES_AT_ONCE) {
+            let writes = chunk.iter().map(|(name, samples)| store_in_slice(&place, *name, samples, letters));
+            // Each runs to its end, also after another has failed.
+            join_all(writes).await.into_iter().collect::<Result<(), Outage>>()?;
+        }
+        let after = place.read_again().await?;
+        if place.entry.conversion.is_none() && after.entry.generation == place.entry.generation {
+            break;
+        }
+        let mut again = letters.not_refused(&left);
+        again.retain(|sample| !place.was_at_home(sample.ts(), &after));
+        let meets_closed_window = again.iter().any(|sample| after.home_of(sample.ts()) == Home::Closed);
+        place = if meets_closed_window { after.after_closed_window().await? } else { after };
+        left = again.into();
     }
-    let mut by_slice = BTreeMap::<SliceId, Vec<Sample>>::new();
+    Ok(())
+}
+
+/// Leaves out the samples of a closed window.
+fn group_by_slice<'a>(place: &Destination, samples: &'a [Sample]) -> (BySlice<'a>, Vec<Refusal>) {
+    if let Ok(Some(name)) = catch_panic(|| place.only_slice_of(samples.iter().map(Sample::ts))) {
+        return (vec![(name, Cow::Borrowed(samples))], Vec::new());
+    }
+    let mut by_slice = BTreeMap::<SliceName, Vec<Sample>>::new();
     let mut refusals = Vec::new();
     for sample in samples {
-        match slice_of(sample) {
-            Ok(id) => by_slice.entry(id).or_default().push(sample.clone()),
+        match catch_panic(|| place.slice_of(sample.ts())) {
+            Ok(Some(name)) => by_slice.entry(name).or_default().push(sample.clone()),
+            Ok(None) => {}
             Err(panic) => refusals.push(sample.refusal(panic)),
         }
     }
-    (by_slice.into_iter().map(|(id, samples)| (id, Cow::Owned(samples))).collect(), refusals)
+    (by_slice.into_iter().map(|(name, samples)| (name, Cow::Owned(samples))).collect(), refusals)
 }
 
 async fn store_in_slice(
     destination: &Destination,
-    id: SliceId,
+    name: SliceName,
     samples: &[Sample],
     letters: &DeadLetters<'_>,
 ) -> Result<(), Outage> {
-    let slice = destination.slice_to_write(id).await?;
+    let (slice, layout) = (destination.slice_to_write(name).await?, destination.layout_of(name)?);
     // Storing twice changes nothing, so after a panic the halves are tried in order until one sample is left.
     let mut to_try = vec![Cow::Borrowed(samples)];
     while let Some(samples) = to_try.pop() {
-        let panic = match catch_panic_async(destination.channel.store(&slice, &samples, letters)).await {
+        let panic = match catch_panic_async(layout.store(&slice, &samples, letters)).await {
             Ok(outcome) => {
                 outcome?;
                 continue;
@@ -82,39 +101,6 @@ async fn store_in_slice(
         } else {
             let second_half = suspects.split_off(suspects.len() / 2);
             to_try.extend([second_half.into(), suspects.into()]);
-        }
-    }
-    Ok(())
-}
-
-/// A delete that storage refuses becomes a dead letter. After an outage it is tried again with its round.
-pub(super) async fn delete(
-    destination: &Destination,
-    position: Position,
-    delete: &Delete,
-    batches: &[DecodedBatch],
-) -> Result<(), Stall> {
-    let stall = |outage| destination.stall(outage);
-    let refusal = match delete_from_slices(destination, position, delete).await {
-        Err(refusal) if refusal.is_refusal() => refusal,
-        outcome => return outcome.map_err(stall),
-    };
-    let record = record_at(batches, position).expect("a delete is decoded from a record of its batch");
-    let encoding = Encoding::own(DELETE_FORMAT);
-    let letter = DeadLetter::new(position, &refusal.to_string(), &record.value, encoding, record.arrival_ms());
-    dead_letters::add(destination, vec![letter]).await.map_err(stall)
-}
-
-async fn delete_from_slices(destination: &Destination, position: Position, delete: &Delete) -> Result<(), Outage> {
-    let channel = &destination.channel;
-    let slice_of_id = catch_panic(|| Some(channel.slice_of(channel.storage.id_factory().time_of(&delete.id)?)));
-    let ids = match slice_of_id {
-        Ok(Some(id)) => vec![id],
-        _ => destination.mongo.slices(&channel.key).await?,
-    };
-    for id in ids {
-        if let Some(slice) = destination.existing_slice(id).await? {
-            catch_panic_async(channel.storage.delete(&slice, delete, position)).await.map_err(Outage::refusal)??;
         }
     }
     Ok(())

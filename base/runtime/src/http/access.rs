@@ -54,6 +54,9 @@ fn need(side: Side, method: &Method, route: Option<&str>) -> Need {
         (Side::Api, "/feed") if reads => Need::AnyToken,
         (Side::Api, "/query") => Need::AnyToken,
         (Side::Api, _) if reads => Need::OnFeed(Access::Read, FeedFrom::Path),
+        (Side::Api, "/feed/{feed}/{channel}/data") if method == Method::DELETE => {
+            Need::OnFeed(Access::Admin, FeedFrom::Path)
+        }
         (Side::Api, "/feed/{feed}/{channel}/data" | "/feed/{feed}/{channel}/data/{id}") => {
             Need::OnFeed(Access::Write, FeedFrom::Path)
         }

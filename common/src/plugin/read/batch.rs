@@ -110,6 +110,12 @@ impl Documents {
         self.spans.is_empty()
     }
 
+    /// The bytes of one document, which are not copied.
+    #[doc(hidden)]
+    pub fn bytes_at(&self, index: usize) -> Bytes {
+        self.bytes.slice(self.spans[index].clone())
+    }
+
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = &RawDocument> {
         (0..self.len()).map(|index| &self[index])

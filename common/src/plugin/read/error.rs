@@ -97,6 +97,15 @@ impl From<hvdf_formats::Fault> for ReadError {
     }
 }
 
+impl From<ReadError> for Outage {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Outage(outage) => outage,
+            other => Self::new(other.to_string()),
+        }
+    }
+}
+
 impl From<ReadError> for ApiError {
     fn from(error: ReadError) -> Self {
         let kind = match error {

@@ -169,4 +169,11 @@ pub trait StorageReader: Send + Sync {
     fn seeks_by_time(&self) -> bool {
         false
     }
+
+    /// Where each document has one time: a reader whose samples are all the documents, exactly as they are stored. A
+    /// conversion copies them with it.
+    #[doc(hidden)]
+    fn as_stored(&self) -> Option<Arc<dyn StorageReader>> {
+        None
+    }
 }

@@ -21,6 +21,8 @@ impl Window {
     /// Every time that a sample can have.
     pub const ALL: Self = Self { first: Timestamp::MIN.millis(), last: Timestamp::MAX.millis() };
 
+    pub const EMPTY: Self = Self { first: 0, last: -1 };
+
     pub fn is_empty(self) -> bool {
         self.last < self.first
     }
@@ -80,13 +82,15 @@ pub struct SliceSelection {
     pub upper: Bound<SortKey>,
     /// What is left of the request's time limit.
     pub max_time: Duration,
+    /// Whether the reader may keep what it fetches, for later reads.
+    pub may_cache: bool,
 }
 
 impl SliceSelection {
     /// Every sample of a window.
     pub fn new(collection: Collection<RawDocumentBuf>, window: Window, max_time: Duration) -> Self {
         let (lower, upper) = (Bound::Unbounded, Bound::Unbounded);
-        Self { collection, window, sources: None, filter: None, lower, upper, max_time }
+        Self { collection, window, sources: None, filter: None, lower, upper, max_time, may_cache: true }
     }
 }
 

@@ -25,6 +25,11 @@ pub(crate) trait IdLayout: Send + Sync {
 
     fn sort_key(&self, document: &RawDocument) -> Result<SortKey, ReadError>;
 
+    /// The `_id` that a key stands for.
+    fn id_in(&self, key: &SortKey) -> Bson {
+        key.id.clone()
+    }
+
     /// The sort that gives the order of samples.
     fn sort(&self, order: Order) -> Document {
         doc! { self.time_path(): order.sign(), "_id": order.sign() }

@@ -31,9 +31,12 @@ const LATEST_BATCH_SAMPLES: usize = 2000;
 /// The ids in a selection's bounds stand in its command, which MongoDB limits to 16 MiB.
 const MAX_BOUNDS_BYTES: usize = 31 << 19;
 
+#[derive(Clone)]
 pub(super) struct DocumentReader {
-    pub(super) ids: Arc<dyn IdLayout>,
-    pub(super) content: Box<dyn Content>,
+    ids: Arc<dyn IdLayout>,
+    content: Arc<dyn Content>,
+    /// See [`StorageReader::as_stored`].
+    shows_stored: bool,
 }
 
 /// The filter and the sort of a command.
@@ -47,6 +50,7 @@ impl StorageReader for DocumentReader {
     async fn samples(&self, selection: &SliceSelection, request: &SampleRequest) -> Result<SampleBatches, ReadError> {
         let Query { filter, sort } = self.query(selection, request.order).await?;
         let view = View::new(&self.ids, &request.projection);
+        let view = if self.shows_stored { view.without_fields_from_id() } else { view };
         let limit = request.limit.unwrap_or(u64::MAX).min(i64::MAX as u64);
         // One more than the limit, so that the server sees the end and closes its cursor.
         let batch_size = (request.batch_samples.min(limit) + 1).min(i32::MAX as u64);
@@ -63,7 +67,7 @@ impl StorageReader for DocumentReader {
         projection: &Projection,
     ) -> Result<Option<SampleBatch>, ReadError> {
         let view = View::new(&self.ids, projection);
-        let mut filter = doc! { "_id": { "$eq": &key.id } };
+        let mut filter = doc! { "_id": { "$eq": self.ids.id_in(key) } };
         filter.extend(self.content.visible().unwrap_or_default());
         let find = selection.collection.find_one(filter).projection(view.projection.clone());
         let found = find.max_time(selection.max_time).await?;
@@ -160,14 +164,22 @@ impl StorageReader for DocumentReader {
     fn seeks_by_time(&self) -> bool {
         self.ids.seeks_by_time()
     }
+
+    fn as_stored(&self) -> Option<Arc<dyn StorageReader>> {
+        Some(Arc::new(Self { shows_stored: true, ..self.clone() }))
+    }
 }
 
 impl DocumentReader {
+    pub(super) fn new(ids: Arc<dyn IdLayout>, content: Arc<dyn Content>) -> Self {
+        Self { ids, content, shows_stored: false }
+    }
+
     /// The user's filter stands in an `$and` beside the window, so it can only narrow the read.
     async fn query(&self, selection: &SliceSelection, order: Order) -> Result<Query, ReadError> {
         check_size_of_bounds(selection)?;
         let Plan { mut conditions, sort } = self.ids.plan(selection, order).await?;
-        conditions.extend(self.content.visible());
+        conditions.extend(self.content.visible().filter(|_| !self.shows_stored));
         conditions.extend(selection.filter.as_deref().map(|filter| self.ids.stored_filter(filter.clone())));
         Ok(Query { filter: doc! { "$and": conditions }, sort })
     }

@@ -27,6 +27,10 @@ impl View {
         }
     }
 
+    pub(super) fn without_fields_from_id(self) -> Self {
+        Self { from_id: Vec::new(), ..self }
+    }
+
     /// Documents that need no change are not copied.
     pub(super) fn show(&self, stored: Documents) -> Result<SampleBatch, ReadError> {
         let (ids, keyed) = (self.ids.clone(), stored.clone());

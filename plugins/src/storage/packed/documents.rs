@@ -54,6 +54,7 @@ pub(super) struct FreshEntry {
     pub(super) id: String,
     pub(super) count: usize,
     pub(super) bytes: usize,
+    pub(super) last: i64,
     weight: Option<usize>,
     /// Of two copies of a sample, the one that was written first counts.
     pub(super) written: bson::DateTime,

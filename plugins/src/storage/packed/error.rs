@@ -20,8 +20,7 @@ impl Error {
     pub(super) fn into_outage(self) -> Outage {
         match self {
             Self::Gone(id) => Outage::stale(format!("the block {id} is gone")),
-            Self::Read(ReadError::Outage(outage)) => outage,
-            Self::Read(other) => Outage::new(other.to_string()),
+            Self::Read(error) => error.into(),
         }
     }
 }

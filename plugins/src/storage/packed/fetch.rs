@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use futures_util::TryStreamExt;
 use hvdf_columns::{Block, Damage};
 use hvdf_common::mongo::Slice;
-use hvdf_common::plugin::read::{ReadError, Window};
+use hvdf_common::plugin::read::{ReadError, SliceSelection, Window};
 use mongodb::Collection;
 use mongodb::options::Hint;
 use quick_cache::Weighter;
@@ -86,10 +86,16 @@ pub(super) enum Fetcher {
     Query {
         collection: Collection<RawDocumentBuf>,
         max_time: Duration,
+        may_cache: bool,
     },
 }
 
 impl Fetcher {
+    pub(super) fn of(selection: &SliceSelection) -> Self {
+        let SliceSelection { collection, max_time, may_cache, .. } = selection;
+        Self::Query { collection: collection.clone(), max_time: *max_time, may_cache: *may_cache }
+    }
+
     pub(super) fn collection_name(&self) -> &str {
         match self {
             Self::Writer(slice) => slice.name(),
@@ -101,7 +107,7 @@ impl Fetcher {
     pub(super) async fn find(&self, filter: Document, projection: Document) -> Result<Vec<RawDocumentBuf>, ReadError> {
         match self {
             Self::Writer(slice) => Ok(slice.scan_ids(filter, projection).await?),
-            Self::Query { collection, max_time } => {
+            Self::Query { collection, max_time, .. } => {
                 let find =
                     collection.find(filter).projection(projection).max_time(*max_time).batch_size(i32::MAX as u32);
                 let cursor = find.sort(doc! { "_id": 1 }).hint(Hint::Keys(doc! { "_id": 1 })).await?;
@@ -139,8 +145,8 @@ impl Fetcher {
         ByMemory: Weighter<String, Arc<T>>,
     {
         let namespace = match self {
-            Self::Writer(_) => None,
-            Self::Query { collection, .. } => Some(collection.namespace()),
+            Self::Query { collection, may_cache: true, .. } => Some(collection.namespace()),
+            _ => None,
         };
         let cache_key = |id: &str| namespace.as_ref().map(|namespace| format!("{namespace}${id}"));
         let mut found: HashMap<String, Arc<T>> = HashMap::default();

@@ -6,11 +6,9 @@ use bson::oid::ObjectId;
 use bson::spec::BinarySubtype;
 use bson::{Binary, Bson, RawBsonRef};
 use hvdf_columns::Values;
-use hvdf_common::plugin::read::{ReadError, SortKey};
-use hvdf_common::{Timestamp, append_equality_key, time_id, time_of_id};
+use hvdf_common::plugin::read::{Order, ReadError, SortKey};
+use hvdf_common::{Timestamp, append_equality_key, equality_key, time_id, time_of_id};
 use xxhash_rust::xxh3::xxh3_64;
-
-use crate::storage::equality_key;
 
 /// The same for sources that MongoDB holds equal. Sorting by it keeps a source's samples together, and a directory
 /// entry small whatever the size of the source.
@@ -68,21 +66,36 @@ impl SampleKey {
         SortKey { ts: self.id.ts, id: Binary { subtype: BinarySubtype::Generic, bytes }.into() }
     }
 
-    pub(super) fn of_bound(bound: &Bound<SortKey>) -> Result<Bound<Self>, ReadError> {
-        Ok(match bound {
-            Bound::Included(key) => Bound::Included(Self::of_sort_key(key)?),
-            Bound::Excluded(key) => Bound::Excluded(Self::of_sort_key(key)?),
+    /// The lower bound of a read that is `OldestFirst`, or the upper one.
+    pub(super) fn of_start(start: &Bound<SortKey>, order: Order) -> Result<Bound<Self>, ReadError> {
+        let (first, last) = if order == Order::OldestFirst { (0, SourceHash::MAX) } else { (SourceHash::MAX, 0) };
+        Ok(match start {
+            Bound::Included(key) => Bound::Included(Self::of_either_key(key, first)?),
+            Bound::Excluded(key) => Bound::Excluded(Self::of_either_key(key, last)?),
             Bound::Unbounded => Bound::Unbounded,
         })
     }
 
-    fn of_sort_key(key: &SortKey) -> Result<Self, ReadError> {
-        if let Bson::Binary(binary) = &key.id
-            && let ([unique, source], []) = binary.bytes.as_chunks()
-        {
-            let id = SampleId { ts: key.ts, unique: i64::from_be_bytes(*unique) };
-            return Ok(Self { id, source: SourceHash::from_be_bytes(*source) });
-        }
-        Err(ReadError::BadRequest(vec!["cursor: it comes from a channel with another storage".into()]))
+    /// A key from before the channel was converted is a raw sample's id, and gets this source.
+    fn of_either_key(key: &SortKey, source: SourceHash) -> Result<Self, ReadError> {
+        let of_raw = || {
+            let SampleId { unique, .. } = SampleId::of(key.id.as_object_id()?)?;
+            Some(Self { id: SampleId { ts: key.ts, unique }, source })
+        };
+        let foreign = || ReadError::BadRequest(vec!["cursor: it comes from a channel with another storage".into()]);
+        Self::of_sort_key(key).or_else(of_raw).ok_or_else(foreign)
     }
+
+    fn of_sort_key(key: &SortKey) -> Option<Self> {
+        let Bson::Binary(binary) = &key.id else { return None };
+        let ([unique, source], []) = binary.bytes.as_chunks() else { return None };
+        let id = SampleId { ts: key.ts, unique: i64::from_be_bytes(*unique) };
+        Some(Self { id, source: SourceHash::from_be_bytes(*source) })
+    }
+}
+
+/// The `_id` in a sort key, if that is a packed sample's.
+pub(crate) fn id_in_sort_key(key: &SortKey) -> Option<ObjectId> {
+    let SampleId { ts, unique } = SampleKey::of_sort_key(key)?.id;
+    Some(time_id(Timestamp::new(ts).ok()?, unique as u64))
 }

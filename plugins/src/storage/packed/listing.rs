@@ -31,7 +31,7 @@ impl Listing {
         let overlaps =
             doc! { "$and": [{ "$lte": ["$$this.first", window.last] }, { "$gte": ["$$this.last", window.first] }] };
         let projection = doc! {
-            "count": 1, "bytes": 1, "weight": 1, "written": 1,
+            "count": 1, "bytes": 1, "last": 1, "weight": 1, "written": 1,
             "sample": 1, "version": 1, "revision": 1, "has_deletes": 1,
             "runs": { "$filter": { "input": "$runs", "cond": overlaps } },
         };

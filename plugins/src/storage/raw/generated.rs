@@ -1,10 +1,9 @@
 //! Samples under generated ids. They keep no position, so that their bytes go to MongoDB untouched.
 
 use bson::{RawBson, RawBsonRef, RawDocument};
-use hvdf_common::{Sample, time_id};
+use hvdf_common::{Sample, equality_key, time_id};
 
 use super::DuplicateOutcome;
-use crate::storage::equality_key;
 
 /// The id to try after this many clashes. It depends on the position alone, so a replay walks the same ids.
 pub(super) fn id_after(sample: &Sample, clashes: u32) -> RawBson {

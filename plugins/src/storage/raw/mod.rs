@@ -1,6 +1,7 @@
 //! `raw`: one document a sample. A replayed sample gets a duplicate key error, and the stored document then shows
 //! whether it is that sample or another with the same id.
 
+mod corrections;
 mod generated;
 mod keyed;
 pub(super) mod read;
@@ -8,7 +9,8 @@ pub(super) mod read;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bson::{Document, RawBson, RawDocument, doc};
+use bson::oid::ObjectId;
+use bson::{Bson, Document, RawBson, RawDocument, doc};
 use hvdf_common::mongo::{Slice, WriteError};
 use hvdf_common::plugin::read::StorageReader;
 use hvdf_common::plugin::{IdFactory, IdShape, Refusals, Registry, Setup, Storage};
@@ -16,6 +18,7 @@ use hvdf_common::record::Delete;
 use hvdf_common::{Outage, Position, Refusal, Sample};
 use serde_json::Value;
 
+use self::corrections::Corrections;
 use super::{Compression, Found, check_deleted, chunk_length, compression_options, id_factory, refuse};
 use crate::ids::source_time_document;
 
@@ -35,6 +38,17 @@ struct Config {
     clustered: Option<bool>,
     /// The block compressor of new slices.
     compression: Option<Compression>,
+    /// Only for `source_time_document` ids.
+    on_duplicate: Option<OnDuplicate>,
+}
+
+/// What becomes of a sample that has the id of a stored one.
+#[derive(Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum OnDuplicate {
+    Refuse,
+    Replace,
+    Merge,
 }
 
 fn build(config: Config, setup: &Setup<'_>) -> Result<Arc<dyn Storage>, String> {
@@ -43,17 +57,22 @@ fn build(config: Config, setup: &Setup<'_>) -> Result<Arc<dyn Storage>, String> 
     if config.clustered == Some(true) && !generated {
         setup.at("clustered").refuse("needs time_only ids");
     }
+    if config.on_duplicate.is_some() && ids.shape() != IdShape::SourceTime {
+        setup.at("on_duplicate").refuse("needs source_time_document ids");
+    }
+    let on_duplicate = config.on_duplicate.unwrap_or(OnDuplicate::Refuse);
     let mut options = compression_options(config.compression);
     if generated && config.clustered.unwrap_or(DEFAULT_CLUSTERED) {
         options.insert("clusteredIndex", doc! { "key": { "_id": 1 }, "unique": true });
     }
-    Ok(Arc::new(Raw { ids, generated, options }))
+    Ok(Arc::new(Raw { ids, generated, on_duplicate, options }))
 }
 
 struct Raw {
     ids: Arc<dyn IdFactory>,
     /// Samples are stored under the ids that they travel with.
     generated: bool,
+    on_duplicate: OnDuplicate,
     options: Document,
 }
 
@@ -62,6 +81,8 @@ enum DuplicateOutcome {
     Stored,
     /// The id is another sample's by chance, and the next one is to be tried.
     TryNextId,
+    /// The sample replaces the stored one, or is merged with it.
+    Corrects,
     Refused(String),
 }
 
@@ -93,7 +114,7 @@ impl Storage for Raw {
         };
         let mut refused = Vec::new();
         while !failed.is_empty() {
-            let again = self.sort_failures(slice, failed, &mut refused).await?;
+            let again = self.sort_failures(slice, failed, refusals, &mut refused).await?;
             failed = self.insert(slice, &again).await?;
         }
         refuse(refusals, refused).await
@@ -109,6 +130,19 @@ impl Storage for Raw {
             filter.extend(keyed::deletable_at(position));
         }
         check_deleted(&slice.delete_one(filter).await?)
+    }
+
+    async fn delete_many(&self, slice: &Slice, ids: &[Bson], _: ObjectId, cut: &[Position]) -> Result<(), Outage> {
+        let condition = if self.generated { Document::new() } else { keyed::not_after(cut) };
+        check_deleted(&slice.delete_by_ids(ids, &condition).await?)
+    }
+
+    fn keeps_plain_samples(&self) -> bool {
+        self.generated
+    }
+
+    fn takes_corrections(&self) -> bool {
+        self.on_duplicate != OnDuplicate::Refuse
     }
 
     async fn holds(&self, slice: &Slice, sample: &Sample) -> Result<bool, Outage> {
@@ -158,6 +192,8 @@ impl Raw {
     fn compare_with_stored(&self, sample: &Sample, stored: &RawDocument) -> DuplicateOutcome {
         if self.generated {
             generated::compare_with_stored(sample, stored)
+        } else if self.takes_corrections() {
+            corrections::compare_with_stored(sample, stored)
         } else {
             keyed::compare_with_stored(sample, stored)
         }
@@ -174,7 +210,7 @@ impl Raw {
             .map(|attempt| {
                 let mut document = attempt.sample.with_id(self.id(*attempt).as_raw_bson_ref());
                 if !self.generated {
-                    keyed::append_position(&mut document, attempt.sample.position());
+                    keyed::append_positions(&mut document, &[attempt.sample.position()]);
                 }
                 document
             })
@@ -184,11 +220,12 @@ impl Raw {
         Ok(errors.filter_map(|error| Some((*attempts.get(error.index)?, error))).collect())
     }
 
-    /// Sorts failed inserts into replays, refusals, and the attempts to make next, which it answers.
+    /// Sorts failed inserts into replays, corrections, refusals, and the attempts to make next, which it answers.
     async fn sort_failures<'a>(
         &self,
         slice: &Slice,
         failed: Vec<(Attempt<'a>, WriteError)>,
+        refusals: &dyn Refusals,
         refused: &mut Vec<Refusal>,
     ) -> Result<Vec<Attempt<'a>>, Outage> {
         let (mut duplicates, others): (Vec<_>, Vec<_>) =
@@ -204,18 +241,23 @@ impl Raw {
             let (found, length) = Found::read_leading(slice, length, |count| ids[..count].to_vec()).await?;
             let (chunk, later) = rest.split_at(length);
             rest = later;
+            let mut corrections = Corrections::new(self.on_duplicate);
             for ((attempt, error), id) in chunk.iter().zip(&ids) {
-                match found.get(id).map(|stored| self.compare_with_stored(attempt.sample, stored)) {
-                    Some(DuplicateOutcome::Stored) => {}
-                    Some(DuplicateOutcome::TryNextId) if attempt.clashes < MAX_CLASHES => {
+                match found.get(id).map(|stored| (self.compare_with_stored(attempt.sample, stored), stored)) {
+                    Some((DuplicateOutcome::Stored, _)) => {}
+                    Some((DuplicateOutcome::Corrects, stored)) => corrections.add(attempt.sample, id, stored),
+                    Some((DuplicateOutcome::TryNextId, _)) if attempt.clashes < MAX_CLASHES => {
                         again.push(Attempt { clashes: attempt.clashes + 1, ..*attempt });
                     }
-                    Some(DuplicateOutcome::Refused(reason)) => refused.push(attempt.sample.refusal(reason)),
+                    Some((DuplicateOutcome::Refused(reason), _)) => refused.push(attempt.sample.refusal(reason)),
                     // A delete may have come between the insert and the read. A unique index refuses it twice.
                     None if !attempt.missed => again.push(Attempt { missed: true, ..*attempt }),
-                    None | Some(DuplicateOutcome::TryNextId) => refused.push(attempt.sample.refusal(error.to_string())),
+                    None | Some((DuplicateOutcome::TryNextId, _)) => {
+                        refused.push(attempt.sample.refusal(error.to_string()));
+                    }
                 }
             }
+            corrections.write(slice, refusals, refused).await?;
         }
         again.sort_by_key(|attempt| attempt.sample.position());
         Ok(again)

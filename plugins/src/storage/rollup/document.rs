@@ -104,10 +104,20 @@ impl RollupDocument {
         } else if shared || self.kept.deleted {
             return own.map(|_| self);
         }
+        Some(self.cleared())
+    }
+
+    /// `None` where it includes a sample from after the delete's cut.
+    pub(super) fn after_range_delete(self, cut: &[Position]) -> Option<Self> {
+        let is_passed = |first: &Position| self.position_of(first.partition).is_some_and(|kept| kept >= *first);
+        if cut.iter().any(is_passed) { None } else { Some(self.cleared()) }
+    }
+
+    fn cleared(mut self) -> Self {
         self.results.clear();
         self.kept.notes.clear();
         self.kept.deleted = true;
-        Some(self)
+        self
     }
 }
 

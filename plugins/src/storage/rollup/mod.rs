@@ -18,6 +18,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bson::oid::ObjectId;
 use bson::{Bson, Document, RawBson, rawdoc};
 use foldhash::HashSet;
 use hvdf_common::mongo::Slice;
@@ -101,6 +102,26 @@ impl Storage for Rollup {
             pause(retries + 1).await;
         }
         Err(contended())
+    }
+
+    async fn delete_many(&self, slice: &Slice, ids: &[Bson], _: ObjectId, cut: &[Position]) -> Result<(), Outage> {
+        let ids = ids.iter().cloned().map(RawBson::try_from).collect::<Result<Vec<_>, _>>()?;
+        let mut rest = &ids[..];
+        while !rest.is_empty() {
+            let (found, count) = Found::read_leading(slice, rest.len(), |count| rest[..count].to_vec()).await?;
+            let mut statements = Vec::new();
+            for stored in rest[..count].iter().filter_map(|id| found.get(id)) {
+                let cleared = RollupDocument::read(Document::try_from(&**stored)?)?.after_range_delete(cut);
+                statements.extend(cleared.map(RollupDocument::into_statement).transpose()?);
+            }
+            let written = slice.update(&Vec::from_iter(statements.iter().map(Vec::as_slice))).await?;
+            check_deleted(&written)?;
+            if written.count < statements.len() as u64 {
+                return Err(Outage::stale("a rollup changed while it was deleted"));
+            }
+            rest = &rest[count..];
+        }
+        Ok(())
     }
 
     async fn holds(&self, slice: &Slice, sample: &Sample) -> Result<bool, Outage> {

@@ -4,13 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bson::{Bson, RawBsonRef, bson, doc};
 use hvdf_common::plugin::{RollupOp, Summary};
-use hvdf_common::{Number, PartitionId, Period};
+use hvdf_common::{Number, PartitionId, Period, equality_key};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::storage::equality_key;
 use crate::testing::{CONTEXT, faults_of, key, sample};
 
 const PERIOD_MS: i64 = 100;

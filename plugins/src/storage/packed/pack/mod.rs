@@ -10,6 +10,7 @@ mod commit;
 mod deletes;
 mod lease;
 mod pass;
+mod range;
 mod run;
 mod sweep;
 

@@ -47,9 +47,15 @@ pub(super) async fn pack_once(slice: Slice, run_weight: usize) -> Result<Outcome
         return Ok(Outcome::default());
     }
 
-    let later = listing.fresh.split_off(fitting_count(&listing.fresh, run_weight));
+    // A conversion fills a slice from new to old. Mixed with live samples, each of its runs would overlap all others.
+    let history_end = history_end(&listing.manifest.runs, run_weight);
+    let takes_history = listing.fresh.first().is_some_and(|oldest| oldest.last <= history_end);
+    let is_taken = |last: i64| (last <= history_end) == takes_history;
+    let mut later: Vec<_> = listing.fresh.extract_if(.., |entry| !is_taken(entry.last)).collect();
+    later.extend(listing.fresh.split_off(fitting_count(&listing.fresh, run_weight)));
     let fresh_weight = unpacked(&listing.fresh).weight;
-    let small_runs = runs_to_merge(&listing.manifest.runs, fresh_weight, run_weight);
+    let runs: Vec<_> = listing.manifest.runs.iter().copied().filter(|run| is_taken(run.last)).collect();
+    let small_runs = runs_to_merge(&runs, fresh_weight, run_weight);
     let merged_weight = fresh_weight + small_runs.iter().map(|run| run.weight()).sum::<usize>();
     let _memory =
         reserve_memory(if listing.just_deleted.is_empty() { merged_weight } else { run_weight }, run_weight).await;
@@ -100,6 +106,11 @@ fn unpacked(fresh: &[FreshEntry]) -> Unpacked {
     Unpacked { weight: fresh.iter().map(FreshEntry::weight).sum(), documents: fresh.len() }
 }
 
+/// The time at which the large runs begin. What ends before it is history, and is packed apart from the rest.
+fn history_end(runs: &[Run], run_weight: usize) -> i64 {
+    runs.iter().filter(|run| run.weight() > run_weight / 2).map(|run| run.first).min().unwrap_or(i64::MIN)
+}
+
 /// How many of the oldest fresh blocks make a run. The last may take it a little past its size.
 fn fitting_count(fresh: &[FreshEntry], run_weight: usize) -> usize {
     let mut weight = 0;
@@ -127,7 +138,7 @@ fn runs_to_merge(runs: &[Run], fresh_weight: usize, run_weight: usize) -> Vec<Ru
     merged
 }
 
-async fn reserve_memory(weight: usize, run_weight: usize) -> SemaphorePermit<'static> {
+pub(super) async fn reserve_memory(weight: usize, run_weight: usize) -> SemaphorePermit<'static> {
     let shares = (weight * MEMORY_SHARES).div_ceil(run_weight).clamp(1, MEMORY_SHARES);
     MEMORY.acquire_many(shares as u32).await.expect("the semaphore is never closed")
 }

@@ -9,11 +9,11 @@ use std::hash::Hash;
 use bson::{RawBson, RawBsonRef};
 use foldhash::HashMap;
 use hvdf_columns::{FieldValues, Slot};
+use hvdf_common::equality_key;
 use hvdf_common::plugin::read::{Field, ReadError};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::rows::BlockRows;
-use crate::storage::equality_key;
 use crate::storage::packed::sort::grouped;
 
 /// The same for groups whose values MongoDB holds equal.

@@ -34,8 +34,9 @@ use hvdf_common::{Outage, Sample};
 use self::blocks::SegmentBlocks;
 use self::request::Request;
 use self::view::{Segment, View, Views};
+use super::documents::Run;
 use super::error::Error;
-use super::key::SampleId;
+use super::key::{SampleId, SampleKey};
 
 pub(super) struct Reader;
 
@@ -117,6 +118,28 @@ async fn count_in_view(request: &Request, view: &View, enough: u64) -> Result<u6
         count += rows.selected.len() as u64;
     }
     Ok(count)
+}
+
+/// The samples of one run that a selection takes.
+pub(super) enum Selected {
+    All,
+    /// In order.
+    Keys(Vec<SampleKey>),
+}
+
+pub(super) async fn selected_in_run(selection: &SliceSelection, run: &Run) -> Result<Selected, Error> {
+    let request = Request::of(selection).await?;
+    if request.takes_all_of(run.window()) {
+        return Ok(Selected::All);
+    }
+    let (view, mut blocks) = (View::without_deletes(), SegmentBlocks::of(&[Segment::Run(run)]));
+    let mut keys = Vec::new();
+    while let Some(mut rows) = blocks.next(&request, &view).await? {
+        rows.decide(&request).await?;
+        keys.extend(rows.keys()?);
+    }
+    keys.sort_unstable();
+    Ok(Selected::Keys(keys))
 }
 
 pub(super) async fn holds(slice: &Slice, sample: &Sample) -> Result<bool, Outage> {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use bson::{Bson, RawBson, RawBsonRef};
 use foldhash::HashSet;
+use hvdf_common::equality_key;
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::{Order, ReadError, SliceSelection, Window};
 
 use super::filter::Condition;
 use super::server::Server;
-use crate::storage::equality_key;
 use crate::storage::packed::documents::DirectoryEntry;
 use crate::storage::packed::fetch::{Fetcher, StoredBlock};
 use crate::storage::packed::key::{ANY_SOURCE, SampleKey, SourceHash, source_hash};
@@ -58,10 +58,10 @@ impl Request {
             filter = Some(Filter { document, condition, server });
         }
         Ok(Self {
-            fetcher: Fetcher::Query { collection: selection.collection.clone(), max_time: selection.max_time },
+            fetcher: Fetcher::of(selection),
             window: selection.window,
-            lower: SampleKey::of_bound(&selection.lower)?,
-            upper: SampleKey::of_bound(&selection.upper)?,
+            lower: SampleKey::of_start(&selection.lower, Order::OldestFirst)?,
+            upper: SampleKey::of_start(&selection.upper, Order::NewestFirst)?,
             sources: selection.sources.as_deref().map(Sources::of).transpose()?.map(Into::into),
             filter,
             only_counts: false,

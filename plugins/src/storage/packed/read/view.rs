@@ -44,6 +44,11 @@ impl View {
         Ok(Self { fresh: fresh.await?, runs: listing.manifest.runs, just_deleted: listing.just_deleted })
     }
 
+    /// A view for reading runs as they are stored.
+    pub(super) fn without_deletes() -> Self {
+        Self { fresh: Vec::new(), runs: Vec::new(), just_deleted: BTreeSet::new() }
+    }
+
     /// In the order in which a read meets their first samples.
     pub(super) fn segments(&self, order: Order) -> Vec<Segment<'_>> {
         let mut segments: Vec<_> =

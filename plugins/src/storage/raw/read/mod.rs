@@ -13,7 +13,7 @@ use hvdf_common::plugin::read::{AggregateRequest, Field, Measure, ReadError, Sto
 use crate::storage::documents::{Content, DocumentReader, IdLayout, accumulator, value_of};
 
 pub(in crate::storage) fn reader(shape: IdShape) -> Arc<dyn StorageReader> {
-    Arc::new(DocumentReader { ids: id_layout(shape), content: Box::new(SampleValues) })
+    Arc::new(DocumentReader::new(id_layout(shape), Arc::new(SampleValues)))
 }
 
 /// The layout of documents that have `ts` and `source` at their root.

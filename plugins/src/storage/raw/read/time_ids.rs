@@ -1,11 +1,12 @@
 //! Samples under `time_only` ids. An id starts with the time, so a window is a range of ids and needs no other index.
 
 use async_trait::async_trait;
-use bson::{Document, RawBsonRef, RawDocument, doc};
+use bson::{Bson, Document, RawBsonRef, RawDocument, doc};
 use hvdf_common::plugin::read::{Order, ReadError, SliceSelection, SortKey, Window};
 use hvdf_common::{Timestamp, time_id, time_of_id};
 
 use crate::storage::documents::{IdLayout, Indexes, Plan, bounds, key_with_time, source_condition};
+use crate::storage::packed;
 
 pub(super) struct TimeIds;
 
@@ -23,6 +24,11 @@ impl IdLayout for TimeIds {
         key_with_time(document, ts)
     }
 
+    /// The key may be from before the channel was converted.
+    fn id_in(&self, key: &SortKey) -> Bson {
+        packed::id_in_sort_key(key).map_or_else(|| key.id.clone(), Bson::from)
+    }
+
     fn sort(&self, order: Order) -> Document {
         doc! { "_id": order.sign() }
     }
@@ -35,11 +41,12 @@ impl IdLayout for TimeIds {
         for (key, operator) in bounds(selection) {
             // MongoDB tests every condition on every document of a clustered slice, so a bound replaces its end of the
             // range. But a cursor comes from the client, and an id of another time must not move that end outward.
-            if key.id.as_object_id().and_then(time_of_id).is_some_and(|ts| ts.millis() == key.ts) {
+            let id = self.id_in(key);
+            if id.as_object_id().and_then(time_of_id).is_some_and(|ts| ts.millis() == key.ts) {
                 range.remove(if operator.starts_with("$gt") { "$gte" } else { "$lte" });
-                range.insert(operator, &key.id);
+                range.insert(operator, id);
             } else {
-                conditions.push(doc! { "_id": { operator: &key.id } });
+                conditions.push(doc! { "_id": { operator: id } });
             }
         }
         conditions.insert(0, doc! { "_id": range });

@@ -16,5 +16,5 @@ use crate::storage::raw;
 /// root of its documents, as raw samples do.
 pub(in crate::storage) fn reader(rollups: &RollupShape, ids: IdShape) -> Arc<dyn StorageReader> {
     let ids = if ids == IdShape::SourceTime { Arc::new(ids::RollupIds) } else { raw::read::id_layout(ids) };
-    Arc::new(DocumentReader { ids, content: Box::new(results::RollupResults(rollups.clone())) })
+    Arc::new(DocumentReader::new(ids, Arc::new(results::RollupResults(rollups.clone()))))
 }

@@ -1,16 +1,16 @@
 //! Windows and lengths of time. However a request spells its window, it ends up as a first and a last millisecond.
 
-use hvdf_common::plugin::read::Window;
+use crate::plugin::read::Window;
 use hvdf_formats::Timestamp;
 use hvdf_formats::time::parse_instant;
 use hvdf_runtime::{ApiError, Params, duration};
 
 use super::Faults;
-use crate::error::bad_parameter;
+use super::bad_parameter;
 
 /// A window as it was asked for. What `range` means depends on the channel's storage, which is not known yet.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct WindowRequest {
+pub struct WindowRequest {
     from: Option<i64>,
     to: Option<i64>,
     ts: Option<i64>,
@@ -33,7 +33,7 @@ impl WindowRequest {
     }
 
     /// `range_includes_start` says whether a sample at exactly `ts - range` is inside.
-    pub(crate) fn resolve(self, range_includes_start: bool) -> Window {
+    pub fn resolve(self, range_includes_start: bool) -> Window {
         let start = |(ts, range): (i64, i64)| ts.saturating_sub(range).saturating_add((!range_includes_start).into());
         let first = self.ts.zip(self.range).map(start).or(self.from);
         let last = self.ts.or(self.to.map(|to| to.saturating_sub(1)));
@@ -66,7 +66,7 @@ fn parse_time(name: &str, text: &str, now_ms: i64) -> Result<i64, ApiError> {
 }
 
 /// Reads milliseconds, or a sum of units such as `1h30m`.
-pub(crate) fn parse_duration_ms(name: &str, text: &str) -> Result<i64, ApiError> {
+pub fn parse_duration_ms(name: &str, text: &str) -> Result<i64, ApiError> {
     let text = text.trim();
     duration::parse_millis(text).ok_or_else(|| {
         let forms = "milliseconds, or numbers with the units ms, s, m, h, d, w and y, such as 5m or 1h30m";

@@ -4,7 +4,7 @@
 use bson::{Bson, Document};
 use hvdf_runtime::ApiError;
 
-use crate::error::bad_parameter;
+use super::bad_parameter;
 
 const RUNS_CODE: [&str; 3] = ["$where", "$function", "$accumulator"];
 
@@ -14,22 +14,22 @@ pub(super) fn parse(text: &str) -> Result<Document, ApiError> {
     Ok(query)
 }
 
-pub(super) fn refuse_code(name: &str, document: &Document) -> Result<(), ApiError> {
-    match find(document, &|key, _| RUNS_CODE.contains(&key)) {
+pub fn refuse_code(name: &str, document: &Document) -> Result<(), ApiError> {
+    match find_key(document, &|key, _| RUNS_CODE.contains(&key)) {
         Some(operator) => Err(bad_parameter(name, format!("{operator} runs code on the server, and is not allowed"))),
         None => Ok(()),
     }
 }
 
 /// The first key, at any depth, whose value meets `test`. An array's items are tested under the array's key.
-pub(super) fn find<'a>(document: &'a Document, test: &impl Fn(&str, &Bson) -> bool) -> Option<&'a str> {
+pub fn find_key<'a>(document: &'a Document, test: &impl Fn(&str, &Bson) -> bool) -> Option<&'a str> {
     document.iter().find_map(|(key, value)| find_under(key, value, test))
 }
 
 fn find_under<'a>(key: &'a str, value: &'a Bson, test: &impl Fn(&str, &Bson) -> bool) -> Option<&'a str> {
     match value {
         _ if test(key, value) => Some(key),
-        Bson::Document(document) => find(document, test),
+        Bson::Document(document) => find_key(document, test),
         Bson::Array(items) => items.iter().find_map(|item| find_under(key, item, test)),
         _ => None,
     }

@@ -148,7 +148,7 @@ impl<'a> Reading<'a> {
     }
 
     pub(crate) fn times(&mut self) -> Times<'_> {
-        Times { options: &self.options.time, version: self.options.version, known: &mut self.conventions.time }
+        self.options.times(&mut self.conventions.time)
     }
 
     /// Tells the user something, unless that has been said or there are too many notes.

@@ -41,9 +41,35 @@ pub fn read_value(text: &str) -> Result<Bson, Fault> {
 }
 
 /// Reads a source as a user types it: `reuters` and `1.10` are text, and `42` is a number. What starts like JSON must
-/// be JSON.
+/// be JSON. The numbers in a list of sources follow the same rule.
 pub fn read_source(text: &str) -> Result<Bson, Fault> {
-    if is_plain_text(text, ReadVersion::default()) { Ok(Bson::String(text.to_owned())) } else { read_value(text) }
+    if is_plain_text(text, ReadVersion::default()) {
+        return Ok(Bson::String(text.to_owned()));
+    }
+    let mut value = read_value(text)?;
+    if let Bson::Array(sources) = &mut value {
+        for (source, spelled) in sources.iter_mut().zip(item_texts(text).unwrap_or_default()) {
+            if is_json_number(spelled) && !is_written_number(spelled) {
+                *source = Bson::String(spelled.to_owned());
+            }
+        }
+    }
+    Ok(value)
+}
+
+/// The items of an array, as they are written.
+fn item_texts(array: &str) -> Step<Vec<&str>> {
+    let mut scanner = Scanner::new(array.as_bytes(), 0);
+    let mut items = Vec::new();
+    let mut has_next = scanner.eat(b'[')? && !scanner.eat(b']')?;
+    while has_next {
+        scanner.peek()?;
+        let start = scanner.at;
+        scanner.skip_value()?;
+        items.push(array.get(start..scanner.at).unwrap_or_default().trim_end());
+        has_next = scanner.has_next(b']')?;
+    }
+    Ok(items)
 }
 
 /// Reads a source as [`read_source`] does, under the rules for a sample.

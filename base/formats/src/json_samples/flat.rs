@@ -2,13 +2,13 @@
 //!
 //! A field with the very name is read where it stands. A path is looked up afterwards, in the `data` that was written.
 
+use super::paths;
 use super::root::{Root, time_of_value, type_name};
 use crate::element::{self, KeyFilter, OwnedValue, tag};
 use crate::fault::{Problem, Step};
-use crate::fields::{self, Field};
 use crate::json::check_root_value;
 use crate::time::{self, TimePart};
-use crate::{ReadOptions, ReadVersion, Timestamp, record_key};
+use crate::{ReadOptions, ReadVersion, Timestamp, fields, record_key};
 
 /// Longer than `"Wednesday, 30 September 2024"`.
 const LONGEST_DATE_BYTES: usize = 32;
@@ -18,9 +18,11 @@ pub(super) fn applies(options: &ReadOptions) -> bool {
     options.ts_field.is_some() || options.source_field.is_some()
 }
 
-/// Where the object's own fields begin, given the `data` that they were put under.
-pub(super) fn own_fields(data: &Field) -> Option<usize> {
-    (data.tag == tag::DOCUMENT).then(|| data.range.end - data.value.len() + size_of::<u32>())
+/// Where the object's own fields begin, in the open sample whose fields begin at `first_field`.
+pub(super) fn own_fields(bytes: &[u8], first_field: usize) -> usize {
+    fields::from(bytes, first_field)
+        .last()
+        .map_or(first_field, |data| data.range.end - data.value.len() + size_of::<u32>())
 }
 
 /// What was left out of `data` on the way through an object.
@@ -45,7 +47,6 @@ impl Root<'_, '_> {
             (None, Some(field)) => self.remaining_source(field, data).map_err(|problem| problem.at(object_at))?,
             (source, _) => source,
         };
-        self.keep_own_data(first_field, data);
         self.has_source = source.is_some();
         if let Some(source) = source.as_ref().or(self.options.default_source()) {
             let end = self.values.out.len();
@@ -152,30 +153,50 @@ impl Root<'_, '_> {
 
     /// The field beside a bare date that holds its time of day by both name and value. Any other clock is pointed out.
     fn find_clock(&mut self, ts_field: &str, data: usize) -> Option<String> {
-        let clocks: Vec<String> = fields::of(self.values.out, data)
-            .filter(|field| fields::text(field.tag, field.value).is_some_and(time::is_surely_clock))
-            .map(|field| String::from_utf8_lossy(field.key).into_owned())
-            .collect();
-        let named = clocks.iter().find(|name| time::names_time_of_day(name, ts_field));
-        if named.is_none() {
-            self.note = clocks.first().map(|name| time::unused_clock_note(ts_field, name));
+        let mut unused = None;
+        for field in fields::of(self.values.out, data) {
+            let text = fields::text(field.tag, field.value).or((field.tag == tag::NULL).then_some(""));
+            let Some(text) = text.filter(|text| text.len() <= LONGEST_DATE_BYTES) else { continue };
+            let name = String::from_utf8_lossy(field.key);
+            match (time::names_time_of_day(&name, ts_field), time::is_surely_clock(text)) {
+                (true, true) => return Some(name.into_owned()),
+                (true, false) => unused = Some((name, text)),
+                (false, is_clock) if is_clock || time::is_span(text) => unused = unused.or(Some((name, text))),
+                (false, _) => {}
+            }
         }
-        named.cloned()
+        self.note = unused.map(|(name, text)| time::unused_clock_note(ts_field, &name, text));
+        None
     }
 
-    /// Where only the source comes from outside, `{ts, data}` is a sample already, and gets no second `data`.
-    fn keep_own_data(&mut self, first_field: usize, data: usize) {
+    /// Whether the object that the scanner stands at is a sample already, which lacks only its record's key as its source.
+    pub(super) fn has_own_layout(&self) -> bool {
         let options = self.options;
-        if options.ts_field.is_some() || !options.uses_key() || options.version == ReadVersion::V1 {
-            return;
+        options.ts_field.is_none()
+            && options.uses_key()
+            && options.version != ReadVersion::V1
+            && matches!(paths::enter(&mut { self.values.scanner }, b"data"), Ok(Some(_)))
+    }
+
+    /// Gives such a sample the key as its source, unless it has its own.
+    pub(super) fn supply_key(&mut self, first_field: usize) -> Step<()> {
+        let Some(field) = &self.options.source_field else { return Ok(()) };
+        let key = record_key::find(self.record_key, field, "source_field");
+        if self.has_source {
+            let own = fields::from(self.values.out, first_field).find(|field| field.key == b"source");
+            if key.ok().flatten().zip(own).is_some_and(|(key, own)| key.tag != own.tag || key.bytes != own.value) {
+                self.note = Some(
+                    "a sample with data and a source keeps that source, although its record has another key".to_owned(),
+                );
+            }
+        } else if let Some(key) = key? {
+            check_root_value(true, key.tag, &key.bytes).map_err(|problem| problem.under(field.as_bytes()))?;
+            let end = self.values.out.len();
+            key.push_as(b"source", self.values.out);
+            self.values.out[first_field..].rotate_left(end - first_field);
+            self.has_source = true;
         }
-        let out = &mut *self.values.out;
-        let only =
-            fields::of(out, data).next().filter(|field| field.key == b"data" && field.range.end + 1 == out.len());
-        if let Some(range) = only.map(|field| field.range) {
-            out.truncate(range.end);
-            out.drain(first_field..range.start);
-        }
+        Ok(())
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod envelope;
 mod flat;
+mod notes;
 mod other_time;
 mod paths;
 mod root;

@@ -1,6 +1,5 @@
 //! The time of a sample that has no `ts`, but a root field such as `timestamp`. The field itself stays as it is.
 
-use super::flat;
 use super::root::time_of_value;
 use crate::Timestamp;
 use crate::element::tag;
@@ -12,25 +11,21 @@ use crate::time::timestamp::Precision;
 
 pub(super) const NAMES: [&str; 4] = ["timestamp", "@timestamp", "time", "datetime"];
 
-/// The time to give the open sample whose fields begin at `first_field`, if the options allow one. Reports the field
+/// The time to give the open sample whose own fields begin at `own_fields`, if the options allow one. Reports the field
 /// either way.
 #[inline(never)]
-pub(super) fn find(first_field: usize, reading: &mut Reading) -> Step<Option<Timestamp>> {
+pub(super) fn find(own_fields: usize, reading: &mut Reading) -> Step<Option<Timestamp>> {
     let Reading { options, parsed, conventions, has_assumed, .. } = &mut *reading;
     if !options.finds_time && parsed.other_time_field.is_some() {
         return Ok(None);
     }
-    let own_fields = match flat::applies(options) {
-        true => fields::from(&parsed.bytes, first_field).last().and_then(|data| flat::own_fields(&data)),
-        false => Some(first_field),
-    };
     // A field that is not used must not settle how the others are read.
     let mut scratch = conventions.time;
     let known = if options.finds_time { &mut conventions.time } else { &mut scratch };
-    let mut times = Times { options: &options.time, version: options.version, known };
+    let mut times = options.times(known);
     let mut first: Option<(&[u8], Timestamp)> = None;
     let mut note = None;
-    for field in own_fields.into_iter().flat_map(|at| fields::from(&parsed.bytes, at)).filter(has_time_name) {
+    for field in fields::from(&parsed.bytes, own_fields).filter(has_time_name) {
         let (ts, unit) = match read(&field, &mut times) {
             Ok(Some(found)) => found,
             Ok(None) => continue,
@@ -64,7 +59,7 @@ pub(super) fn find(first_field: usize, reading: &mut Reading) -> Step<Option<Tim
     Ok(ts)
 }
 
-fn has_time_name(field: &Field) -> bool {
+pub(super) fn has_time_name(field: &Field) -> bool {
     NAMES.iter().any(|name| field.key.eq_ignore_ascii_case(name.as_bytes()))
 }
 

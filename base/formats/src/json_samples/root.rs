@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::shape::{MAX_LEVEL, Shape, Then};
-use super::{flat, other_time};
+use super::{flat, notes, other_time};
 use crate::element::{self, BOOKKEEPING_KEY, KeyFilter, OwnedValue, tag};
 use crate::fault::{Problem, Step};
 use crate::json::scanner::{Number, Scanner};
@@ -11,7 +11,7 @@ use crate::json::values::{self, Rules, Values};
 use crate::reading::Reading;
 use crate::time::timestamp::Precision;
 use crate::time::{TimeConventions, Times};
-use crate::{FaultKind, ReadOptions, Timestamp, fields};
+use crate::{FaultKind, ReadOptions, ReadVersion, Timestamp, fields};
 
 pub(super) struct Written {
     pub(super) start: usize,
@@ -52,16 +52,25 @@ fn read_by(scanner: &mut Scanner, reading: &mut Reading, fill: impl FnOnce(&mut 
         note: None,
         ts: None,
         has_source: false,
+        is_flat: false,
     };
     let outcome = fill(&mut root);
-    let Root { values: Values { scanner: advanced, .. }, keys, note, mut ts, has_source, .. } = root;
+    let Root { values: Values { scanner: advanced, .. }, keys, note, mut ts, has_source, is_flat, .. } = root;
     *scanner = advanced;
     outcome?;
-    if let Some(note) = note {
-        reading.note(note);
+    let own_fields = |bytes: &[u8]| if is_flat { flat::own_fields(bytes, first_field) } else { first_field };
+    let has_named_time = ts.is_some();
+    if !has_named_time {
+        ts = other_time::find(own_fields(&reading.parsed.bytes), reading).map_err(|problem| problem.at(at))?;
     }
-    if ts.is_none() {
-        ts = other_time::find(first_field, reading).map_err(|problem| problem.at(at))?;
+    match (note, ts) {
+        (Some(note), _) => reading.note(note),
+        _ if options.version == ReadVersion::V1 => {}
+        (_, None) => notes::on_arrival_time(&scanner.input[at..scanner.at], reading),
+        (_, Some(ts)) if options.time.is_midnight(ts) => {
+            notes::on_midnight(own_fields(&reading.parsed.bytes), has_named_time, reading);
+        }
+        _ => {}
     }
     reading.close_sample(start, ts).map_err(|problem| problem.at(at))?;
     keys.check(&reading.parsed.bytes[start..]).map_err(|problem| problem.at(at))?;
@@ -78,11 +87,13 @@ pub(super) struct Root<'a, 'r> {
     pub(super) note: Option<String>,
     pub(super) ts: Option<Timestamp>,
     pub(super) has_source: bool,
+    /// Whether its own fields are put under `data`.
+    is_flat: bool,
 }
 
 impl Root<'_, '_> {
     pub(super) fn times(&mut self) -> Times<'_> {
-        Times { options: &self.options.time, version: self.options.version, known: self.known }
+        self.options.times(self.known)
     }
 
     #[inline]
@@ -92,11 +103,12 @@ impl Root<'_, '_> {
             let found = type_name(self.values.value(1)?);
             return Err(Problem::rule(format!("must be a document, not {found}")).at(at));
         }
+        self.is_flat = flat::applies(self.options) && !self.has_own_layout();
         self.values.scanner.at += 1;
-        if flat::applies(self.options) { self.flat_object(at) } else { self.fields() }
+        if self.is_flat { self.flat_object(at) } else { self.fields(at) }
     }
 
-    fn fields(&mut self) -> Step<()> {
+    fn fields(&mut self, object_at: usize) -> Step<()> {
         let first_field = self.values.out.len();
         let mut has_next = !self.values.scanner.eat(b'}')?;
         while has_next {
@@ -120,6 +132,9 @@ impl Root<'_, '_> {
                 }
             }
             has_next = self.values.scanner.has_next(b'}')?;
+        }
+        if self.options.source_field.is_some() {
+            self.supply_key(first_field).map_err(|problem| problem.at(object_at))?;
         }
         self.supply_source(first_field);
         Ok(())
@@ -212,7 +227,7 @@ impl Root<'_, '_> {
     fn written_time(&mut self, flat_field: Option<&str>) -> Step<Timestamp> {
         let start = self.values.out.len();
         let tag = self.values.value(2)?;
-        let mut times = Times { options: &self.options.time, version: self.options.version, known: self.known };
+        let mut times = self.options.times(self.known);
         time_of_value(tag, &self.values.out[start..], flat_field, &mut times)
     }
 }
@@ -229,6 +244,7 @@ pub(super) fn time_of_value(tag: u8, value: &[u8], flat_field: Option<&str>, tim
             Timestamp::from_count(i64::from_le_bytes(value.try_into().unwrap_or_default()), Precision::Millis)
         }
         _ => match fields::digits(tag, value) {
+            Some(digits) if flat_field.is_some() => times.read_count(&digits),
             Some(digits) => Timestamp::from_decimal(&digits, times.options.unit()),
             None if tag == tag::DOUBLE => Err(not_a_time("NaN or infinity")),
             None => Err(not_a_time(type_name(tag))),

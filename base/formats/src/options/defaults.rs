@@ -1,11 +1,11 @@
 //! A channel's options, as the defaults under those of a request or a record.
 
-use super::{Inherited, ReadOptions};
-use crate::{Fault, Format};
+use super::ReadOptions;
+use crate::{Fault, Format, record_key};
 
 impl ReadOptions {
     /// These options, with those of `defaults` for the [names](Self::NAMES) that are not set. A default that does not
-    /// apply to the format, or contradicts an option that is set, is left out.
+    /// apply to the format, or contradicts an option that is set, is left out. So is `$key`, since a request has none.
     #[must_use]
     pub fn with_defaults(mut self, defaults: &Self) -> Self {
         if self.ignores_defaults {
@@ -16,8 +16,7 @@ impl ReadOptions {
         self.charset = self.charset.or(defaults.charset);
         self.allows_dollar_keys |= defaults.allows_dollar_keys;
         self.time.inherit(&defaults.time, format);
-        self.inherited =
-            Inherited { source_field: self.source_field.is_none(), text_columns: self.text_columns.is_none() };
+        self.inherited.text_columns = self.text_columns.is_none();
         inherit(&mut self.source, &defaults.source);
         if format != Format::LineProtocol {
             self.inherit_fields(defaults);
@@ -34,10 +33,18 @@ impl ReadOptions {
         self
     }
 
+    /// As [`with_defaults`](Self::with_defaults), for a Kafka record.
+    #[must_use]
+    pub fn with_record_defaults(self, defaults: &Self) -> Self {
+        Self { is_for_record: true, ..self }.with_defaults(defaults)
+    }
+
     fn inherit_fields(&mut self, defaults: &Self) {
+        let can_be_had = |field: &String| self.is_for_record || !record_key::is_named_by(field);
         let own = [&self.ts_field, &self.time_field, &self.source_field];
         let [ts_field, time_field, source_field] = [&defaults.ts_field, &defaults.time_field, &defaults.source_field]
-            .map(|default| default.clone().filter(|_| !own.contains(&default)));
+            .map(|default| default.clone().filter(|_| !own.contains(&default)).filter(can_be_had));
+        self.inherited.ts_field = self.ts_field.is_none() && ts_field.is_some();
         self.ts_field = self.ts_field.take().or(ts_field);
         self.source_field = self.source_field.take().or(source_field);
         // A time of day goes with the date that the defaults name.

@@ -6,7 +6,7 @@ use encoding_rs::Encoding;
 
 use crate::element::{DOLLAR_KEY_PARENTS, MAX_DEPTH, OwnedValue};
 use crate::fault::Excerpt;
-use crate::time::TimeOptions;
+use crate::time::{TimeConventions, TimeOptions, Times};
 use crate::{Fault, Format, Limits, ReadVersion, json, record_key};
 
 /// Every cell is compared with each name in a list.
@@ -47,6 +47,8 @@ pub struct ReadOptions {
     pub(crate) allows_dollar_keys: bool,
     ignores_defaults: bool,
     pub(crate) inherited: Inherited,
+    /// Whether they are those of a Kafka record, which may be a dead letter in its replay.
+    pub(crate) is_for_record: bool,
 }
 
 /// The option `source`, as each version reads it.
@@ -59,7 +61,7 @@ pub(crate) struct DefaultSource {
 /// Which options are a channel's defaults. Those are meant for many inputs, and need not fit each.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Inherited {
-    pub(crate) source_field: bool,
+    pub(crate) ts_field: bool,
     pub(crate) text_columns: bool,
 }
 
@@ -183,6 +185,17 @@ impl ReadOptions {
         [&self.ts_field, &self.source_field].into_iter().flatten().any(|field| record_key::is_named_by(field))
     }
 
+    /// The reader of times under these options, for an input that has shown `known`.
+    #[inline]
+    pub(crate) fn times<'a>(&'a self, known: &'a mut TimeConventions) -> Times<'a> {
+        Times { options: &self.time, version: self.version, is_inherited: self.inherited.ts_field, known }
+    }
+
+    /// Whether the samples are taken out of envelopes.
+    pub fn reads_envelopes(&self) -> bool {
+        self.records.is_some()
+    }
+
     /// The source of samples that have none.
     #[inline]
     pub(crate) fn default_source(&self) -> Option<&OwnedValue> {
@@ -195,12 +208,12 @@ impl ReadOptions {
         self.check_for(self.format())
     }
 
-    /// Refuses `$key` as the source of an input that is no Kafka record, unless that is only the channel's default.
+    /// Refuses `$key` as the source of an input that is no Kafka record.
     #[inline]
     pub(crate) fn check_without_key(&self) -> Result<(), Fault> {
         let asks_for_key = self.source_field.as_deref().is_some_and(record_key::is_named_by);
         // With dollar_keys=allow, a field may have that very name.
-        if asks_for_key && !self.inherited.source_field && !self.allows_dollar_keys && self.version != ReadVersion::V1 {
+        if asks_for_key && !self.allows_dollar_keys && self.version != ReadVersion::V1 {
             return Err(Fault::syntax("source_field names $key, and only a Kafka record has a key"));
         }
         Ok(())

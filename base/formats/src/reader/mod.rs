@@ -10,7 +10,9 @@ use crate::element::OwnedValue;
 use crate::json_samples::{JsonSamples, Learned};
 use crate::reading::Reading;
 use crate::table::TableSamples;
-use crate::{Fault, Format, Parsed, ReadOptions, ReadVersion, Timestamp, line_protocol, record_key, registry, text};
+use crate::{
+    Fault, Format, Parsed, ReadOptions, ReadVersion, Timestamp, line_protocol, record_key, registry, text, time,
+};
 
 /// Reads every sample of `input`. One without a time gets `arrival`.
 ///
@@ -65,6 +67,9 @@ impl<'a> SampleReader<'a> {
             reading.key = key;
             reading.begin_window(text.len());
             self.pass(&text, &mut reading)?;
+            if reading.conventions.time.has_likely_seconds {
+                reading.note(time::SECONDS_NOTE.to_owned());
+            }
             reading.parsed.notes = std::mem::take(&mut reading.notes);
             match reading.conventions_for_next_pass(conventions) {
                 Ok(None) if self.options.number_lines => return Ok(reading.take_numbered(&text)),

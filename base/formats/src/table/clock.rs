@@ -1,10 +1,11 @@
 //! Finds the column that holds the time of day, where the time column has only the date.
 //!
 //! One is used unasked only if its name says so too: beside a date, `01:30` may as well be a duration or a sunrise.
+//! A row without a good time of day must not put the others at midnight, nor itself when its dead letter is replayed.
 
 use super::header::{self, Header};
 use crate::fault::{Problem, Step};
-use crate::time;
+use crate::time::{self, OwnTime};
 use crate::{ReadOptions, ReadVersion};
 
 /// `is_free` tells the columns that no other option has claimed.
@@ -29,10 +30,7 @@ pub(super) fn find(
     if let Some(column) =
         paired.filter(|&column| is_free(column) || options.ts_field.is_none() || options.version == ReadVersion::V1)
     {
-        let first = header.first_cell(column);
-        let is_clock = first.find(':').is_some_and(|colon| colon <= 2)
-            || (options.version != ReadVersion::V1 && options.ts_field.is_none() && time::is_clock(first));
-        if is_clock && !header.first_cell(*time_column).contains(':') {
+        if is_clock_of_date(header, column, options) {
             return Ok(Some(column));
         }
         if options.ts_field.is_none() {
@@ -42,17 +40,65 @@ pub(super) fn find(
             );
         }
     }
-    if options.version == ReadVersion::V1 || !options.time.is_bare_date(header.first_cell(*time_column)) {
-        return Ok(None);
+    Ok(if options.version == ReadVersion::V1 { None } else { find_unasked(header, is_free, options, notes) })
+}
+
+/// Whether the column `Time` holds the time of day of the column `Date`.
+fn is_clock_of_date(header: &Header, column: usize, options: &ReadOptions) -> bool {
+    let has_colon = |cell: &str| cell.find(':').is_some_and(|colon| colon <= 2);
+    if options.version == ReadVersion::V1 {
+        return has_colon(header.first_cell(column)) && !header.first_cell(header.time_column).contains(':');
     }
-    let others = || (0..names.len()).filter(|column| column != time_column && is_free(*column));
-    let is_sure = |column: &usize| time::is_surely_clock(header.first_cell(*column));
-    let named = || others().filter(|&column| time::names_time_of_day(&names[column], date_name));
-    // A first row with `25:00` is a bad row, and must not put the others at midnight.
-    let is_meant_as_clock = |column: &usize| matches!(header.first_cell(*column).find(':'), Some(1 | 2));
-    let found = named().find(|column| is_sure(column) || is_meant_as_clock(column));
-    if let (None, Some(column)) = (found, named().next().or_else(|| others().find(is_sure))) {
-        notes.push(time::unused_clock_note(date_name, &names[column]));
-    }
-    Ok(found)
+    // Without a date, no row can be misread.
+    let Some(first) = header.dated_rows.first() else { return true };
+    let is_in_digits = |cell: &str| matches!(cell.len(), 4 | 6) && cell.bytes().all(|byte| byte.is_ascii_digit());
+    let is_clock = |cell: &str| {
+        has_colon(cell)
+            || (options.ts_field.is_none()
+                && (time::is_surely_clock(cell) || (is_in_digits(cell) && time::is_clock(cell))))
+    };
+    !first.cells[header.time_column].contains(':') && telling_cell(header, column).is_some_and(is_clock)
+}
+
+fn find_unasked(
+    header: &Header,
+    is_free: impl Fn(usize) -> bool,
+    options: &ReadOptions,
+    notes: &mut Vec<String>,
+) -> Option<usize> {
+    let Header { names, time_column, dated_rows, .. } = header;
+    let named = || header.named_clocks().filter(|&column| is_free(column));
+    let Some(first) = dated_rows.first() else {
+        return named().find(|&column| time::starts_like_clock(header.first_cell(column)));
+    };
+    let unused = match first.own_time {
+        OwnTime::Missing => {
+            let has_clocks = |&column: &usize| telling_cell(header, column).is_some_and(time::starts_like_clock);
+            // Elsewhere the first release took a column without any time of day for a field, and may have been right.
+            let may_refuse = options.inherited.ts_field || (options.is_for_record && dated_rows.len() == 1);
+            let has_only_bad_cells = |&column: &usize| may_refuse && telling_cell(header, column).is_none();
+            if let found @ Some(_) = named().find(has_clocks).or_else(|| named().find(has_only_bad_cells)) {
+                return found;
+            }
+            let is_clock = |cell: &str| time::is_surely_clock(cell) || time::is_span(cell);
+            let mut others = (0..names.len()).filter(|&column| column != *time_column && is_free(column));
+            named().next().or_else(|| others.find(|&column| cells(header, column).any(is_clock)))
+        }
+        _ if dated_rows.iter().any(|row| row.own_time == OwnTime::Other) => None,
+        _ => named().find(|&column| cells(header, column).any(time::is_later_than_midnight)),
+    };
+    notes.extend(
+        unused.map(|column| time::unused_clock_note(&names[*time_column], &names[column], &first.cells[column])),
+    );
+    None
+}
+
+fn cells(header: &Header, column: usize) -> impl Iterator<Item = &str> {
+    header.dated_rows.iter().map(move |row| row.cells[column].as_str())
+}
+
+/// The first cell that shows whether a column holds times of day or quantities. `25:00` is a bad time of day.
+fn telling_cell(header: &Header, column: usize) -> Option<&str> {
+    cells(header, column)
+        .find(|cell| header::is_number(cell) || (time::starts_like_clock(cell) && !time::is_span(cell)))
 }

@@ -4,12 +4,15 @@ use std::ops::Range;
 
 use super::split::{Cell, SplitRow, Splitter};
 use crate::fault::{Excerpt, Problem};
+use crate::time::OwnTime;
 use crate::{ReadOptions, ReadVersion, time};
 
 /// A row that has not ended after this is taken not to be there.
 const SEARCH_BYTES: usize = 4 << 20;
 /// How many rows of units and comments may lie between a header and its first row.
 const MAX_UNIT_ROWS: usize = 4;
+/// How many rows under a header may show where its time of day is.
+const MAX_LEADING_ROWS: usize = 100;
 /// The plain names of a time column. The first that a header has is taken.
 const TIME_NAMES: [&str; 9] =
     ["ts", "timestamp", "datetime", "date_time", "date time", "@timestamp", "_time", "date", "time"];
@@ -27,6 +30,13 @@ pub(super) struct Header {
     pub(super) units: Option<Range<usize>>,
     /// The cells of the first row after those, if there is one.
     first_row: Option<Vec<String>>,
+    /// The first rows that have a date, as far as they are needed to find the time of day. The first version has none.
+    pub(super) dated_rows: Vec<DatedRow>,
+}
+
+pub(super) struct DatedRow {
+    pub(super) own_time: OwnTime,
+    pub(super) cells: Vec<String>,
 }
 
 /// The window ends before the question is settled.
@@ -88,12 +98,45 @@ impl Header {
             line: row.line.clone(),
             units: None,
             first_row: next.as_ref().map(|next| next.cells.clone()),
+            dated_rows: Vec::new(),
         };
         // Under a wrong delimiter every row is one cell, and a title would be joined to the rows below its header.
         if options.version != ReadVersion::V1 && header.names.len() > 1 {
             header.pass_units(next, splitter, options)?;
+            header.find_dated_rows(splitter, options)?;
         }
         Ok(Some(header))
+    }
+
+    /// The first is enough, unless it has no time of day and a column is named for one.
+    fn find_dated_rows(&mut self, splitter: Splitter, options: &ReadOptions) -> Result<(), TooShort> {
+        let mut start = self.end();
+        let mut names_clock = None;
+        for _ in 0..MAX_LEADING_ROWS {
+            let Some(row) = TextRow::next(splitter, start)? else { break };
+            start = row.line.end;
+            let date = self.fits(&row.cells).then(|| &row.cells[self.time_column]);
+            let Some(own_time) = date.and_then(|date| options.time.own_time(date)) else {
+                let is_header = |column| column == self.time_column || !row.has_values();
+                if time_column(&row.cells, options).is_some_and(is_header) {
+                    break;
+                }
+                continue;
+            };
+            self.dated_rows.push(DatedRow { own_time, cells: row.cells });
+            if own_time == OwnTime::Other || !*names_clock.get_or_insert_with(|| self.named_clocks().next().is_some()) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The columns whose names say that they hold the time of day.
+    pub(super) fn named_clocks(&self) -> impl Iterator<Item = usize> {
+        let date_name = &self.names[self.time_column];
+        (0..self.names.len()).filter(move |&column| {
+            column != self.time_column && time::names_time_of_day(&self.names[column], date_name)
+        })
     }
 
     /// Rows of text are units only if the row after them has a number under one of those texts.

@@ -41,6 +41,8 @@ struct Table {
     columns: Columns,
     /// One for each column.
     profiles: Vec<Profile>,
+    /// The header's names, before repeats are numbered.
+    written_names: Vec<String>,
     header_line: Vec<u8>,
     /// Set where `header_line` is a later one than that of `columns`, and names no time column.
     has_lost_time: bool,
@@ -72,6 +74,14 @@ impl TableSamples {
         };
         loop {
             match table.read_rows(window, at, is_last, reading)? {
+                End::Header(header) if table.goes_on_under(&header) => {
+                    at = header.end();
+                    (table.header_line, table.has_lost_time) = (window[header.line].to_vec(), false);
+                    if let Some(units) = &header.units {
+                        let note = units_note(window, units, reading);
+                        reading.note(note);
+                    }
+                }
                 End::Header(header) => {
                     at = header.end();
                     let next = self.open(header, window, reading)?;
@@ -90,6 +100,7 @@ impl TableSamples {
 
     fn open(&mut self, header: Header, window: &[u8], reading: &mut Reading) -> Result<Table, Fault> {
         let (start, header_line) = (header.line.start, window[header.line.clone()].to_vec());
+        let written_names = header.names.clone();
         let mut notes = Vec::new();
         let columns = match str::from_utf8(&header_line) {
             Ok(_) => Columns::new(header, reading.options, &mut notes),
@@ -102,7 +113,7 @@ impl TableSamples {
         notes.into_iter().for_each(|note| reading.note(note));
         self.unmatched_text.retain(|name| header::column_named(&columns.header.names, name).is_none());
         let profiles = vec![Profile::default(); columns.header.names.len()];
-        Ok(Table { columns, profiles, header_line, has_lost_time: false })
+        Ok(Table { columns, profiles, written_names, header_line, has_lost_time: false })
     }
 
     fn finish(&self, table: &Table, reading: &mut Reading) -> Result<(), Fault> {
@@ -168,6 +179,11 @@ impl Table {
             || cells.len() >= names.len() && names.iter().zip(cells).all(|(name, cell)| *name == cell.name());
         (first.starts_with('#') && cells[1..].iter().all(|cell| cell.is_blank()))
             || if version == ReadVersion::V1 { is_header() } else { ANNOTATIONS.contains(&first.as_str()) }
+    }
+
+    /// Whether `header` is this table's again, whose own rows have shown how to read the columns.
+    fn goes_on_under(&self, header: &Header) -> bool {
+        header.names == self.written_names && !self.columns.header.dated_rows.is_empty()
     }
 
     /// The table that the rows under `next`'s header belong to. The same header again goes on with the same profiles.

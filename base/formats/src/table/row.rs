@@ -35,6 +35,12 @@ impl Row<'_, '_> {
         if let Some(column) = *clock_column {
             let clock = self.cells[column].text().map_err(|problem| problem.at(column))?;
             if options.version != ReadVersion::V1 || options.time_field.is_some() {
+                // Under `06:00`, the first release has read `18.00` as a time of day.
+                let is_quantity = clock.contains('.') && crate::time::is_decimal(split::trim(&clock));
+                if is_quantity && options.time_field.is_none() && !header.first_cell(column).contains(':') {
+                    let problem = Problem::rule("may be a quantity; time_field reads it as the time of day");
+                    return Err(problem.under(header.names[column].as_bytes()).at(column));
+                }
                 return self.reading.times().read_with_clock(
                     &TimePart { text: split::trim(&text), name, at: header.time_column },
                     &TimePart { text: split::trim(&clock), name: &header.names[column], at: column },

@@ -4,6 +4,7 @@
 //! never be lost as its title, or be taken for a header.
 
 use std::cmp::Reverse;
+use std::collections::HashSet;
 
 use super::header::{self, Header, TextRow, TooShort};
 use super::split::Splitter;
@@ -14,6 +15,8 @@ const MAX_TITLE_ROWS: usize = 100;
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// A count of seconds since 1970 has had this many digits since 2001.
 const SECONDS_DIGITS: usize = 10;
+/// What loggers write in place of a value.
+const NO_VALUE: [&str; 8] = ["na", "n/a", "nan", "inf", "null", "none", "err", "error"];
 
 pub(super) struct FirstHeader {
     pub(super) header: Header,
@@ -141,17 +144,39 @@ pub(super) fn other_row(
     let Some(row) = TextRow::next(splitter, start)? else { return Ok(OtherRow::Bad) };
     let Some(header) = Header::of(&row, splitter, options)? else {
         let keeps_a_name = row.cells.iter().zip(&above.names).any(|(cell, name)| cell == name && !name.is_empty());
-        let is_header = keeps_a_name && row.filled().len() == above.names.len() && !row.has_values();
+        let is_header = row.filled().len() == above.names.len()
+            && !row.has_values()
+            && (keeps_a_name || has_only_new_names(&row, above, options));
         return Ok(if is_header { OtherRow::HeaderWithoutTime } else { OtherRow::Bad });
     };
     let first_time = header.first_cell(header.time_column);
     let has_rows =
         header.is_likely() && (first_time.starts_with(|c: char| c.is_ascii_digit()) || time::is_date(first_time));
     let is_header = if header.names[header.time_column] == above.names[above.time_column] {
-        has_rows || header.time_column == above.time_column
+        (has_rows && !row.has_values()) || header.time_column == above.time_column
     } else {
         has_rows && !row.has_values()
     };
     // Among headers that are no comments, `# time, in UTC` is none either.
     Ok(if is_header && (above.is_comment || !header.is_comment) { OtherRow::Header(header) } else { OtherRow::Bad })
+}
+
+/// Whether `row` has a name of its own in each cell, also where the table `above` has numbers. A bad row mostly has an
+/// empty cell, a mark for no value, or a cell that its neighbours have too.
+fn has_only_new_names<'a>(row: &'a TextRow, above: &Header, options: &ReadOptions) -> bool {
+    let Some(data) = above.dated_rows.first() else { return false };
+    let is_missing = |cell: &String| {
+        NO_VALUE.iter().any(|mark| cell.eq_ignore_ascii_case(mark))
+            || options.missing_values.iter().flatten().any(|mark| mark == cell)
+    };
+    let mut seen = HashSet::new();
+    let is_name =
+        |(cell, value): (&'a String, &String)| cell != value && is_word(cell) && !is_missing(cell) && seen.insert(cell);
+    let has_numbers =
+        data.cells.iter().enumerate().any(|(column, cell)| column != above.time_column && header::is_number(cell));
+    has_numbers && row.filled().iter().zip(&data.cells).all(is_name)
+}
+
+fn is_word(cell: &str) -> bool {
+    cell.starts_with(|c: char| c.is_alphabetic() || c == '_')
 }

@@ -86,10 +86,29 @@ pub(crate) fn is_surely_clock(text: &str) -> bool {
     (!is_decimal(text) || (text.starts_with('0') && is_digits(text))) && is_clock(text)
 }
 
+/// Whether `text` is meant as a time of day, as `25:00` and `06:00-06:15` are too.
+pub(crate) fn starts_like_clock(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_digit()) && (matches!(text.find(':'), Some(1 | 2)) || is_surely_clock(text))
+}
+
+/// Whether `text` is meant as a time of day, and as another than `00:00`.
+pub(crate) fn is_later_than_midnight(text: &str) -> bool {
+    starts_like_clock(text) && Clock::parse(text).is_none_or(|clock| clock.time != Time::midnight())
+}
+
+/// Whether `text` is two times of day, as `06:00-06:15` is.
+pub(crate) fn is_span(text: &str) -> bool {
+    let is_end = |end: &str| end.contains(':') && is_clock(end.trim());
+    text.split_once(['-', '–']).is_some_and(|(start, end)| is_end(start) && is_end(end)) && !is_clock(text)
+}
+
 /// Whether `name` says that its column holds the time of day of the column `date_name`, and no other time or a duration.
 pub(crate) fn names_time_of_day(name: &str, date_name: &str) -> bool {
-    let date_words = words(date_name);
     let mut own = words(name);
+    if !own.iter().any(|word| CLOCK_WORDS.contains(&word.as_str())) {
+        return false;
+    }
+    let date_words = words(date_name);
     own.retain(|word| !NEUTRAL_WORDS.contains(&word.as_str()) && !date_words.contains(word));
     !own.is_empty() && own.iter().all(|word| CLOCK_WORDS.contains(&word.as_str()))
 }
@@ -104,19 +123,65 @@ fn words(name: &str) -> Vec<String> {
     spaced.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty()).map(str::to_lowercase).collect()
 }
 
-pub(crate) fn unused_clock_note(date_name: &str, name: &str) -> String {
+/// The note on the column or field `name`, which holds `value` and is not used.
+pub(crate) fn unused_clock_note(date_name: &str, name: &str, value: &str) -> String {
     let (date_name, name) = (Excerpt(date_name), Excerpt(name));
-    format!("\"{date_name}\" has no time of day, so it is read as midnight; time_field=\"{name}\" takes it from there")
+    let fix = match is_span(value) {
+        true => format!("\"{name}\" holds spans, and time_field can name only a single time, such as their start"),
+        false => format!("time_field=\"{name}\" takes it from there"),
+    };
+    format!("\"{date_name}\" has no time of day, so it is read as midnight; {fix}")
+}
+
+/// The time of day that a date has in its own cell.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum OwnTime {
+    Missing,
+    /// Databases and spreadsheets write a date in this way too.
+    Midnight,
+    Other,
 }
 
 impl TimeOptions {
+    /// `None` for a text that is no date at all.
+    pub(crate) fn own_time(&self, text: &str) -> Option<OwnTime> {
+        if !text.contains(|c: char| c.is_ascii_digit()) {
+            return None;
+        }
+        if self.is_bare_date(text) {
+            return Some(OwnTime::Missing);
+        }
+        let time = match (&self.pattern, spelling::extent(text)) {
+            (Some(Pattern::Strftime(pattern)), _) => Some(parse_with_pattern(pattern, text).ok()?.0.time()),
+            _ if is_decimal(&text.replace(',', ".")) => None,
+            (_, Some(extent)) => extent.time,
+            _ if text.contains("24:00") => None,
+            _ => return None,
+        };
+        Some(if time == Some(Time::midnight()) { OwnTime::Midnight } else { OwnTime::Other })
+    }
+
+    /// Whether a day starts at `ts`, in the zone of these options.
+    #[inline]
+    pub(crate) fn is_midnight(&self, ts: Timestamp) -> bool {
+        const DAY_MILLIS: i64 = 86_400_000;
+        let offset_seconds = match (&self.zone, ts.millis() % 60_000) {
+            (None, 0) => 0,
+            (Some(zone), 0) => {
+                jiff::Timestamp::from_millisecond(ts.millis()).map_or(0, |at| zone.to_offset(at).seconds())
+            }
+            _ => return false,
+        };
+        (ts.millis() + i64::from(offset_seconds) * 1000) % DAY_MILLIS == 0
+    }
+
     /// Whether `text` is a date without a time of day.
     pub(crate) fn is_bare_date(&self, text: &str) -> bool {
         match &self.pattern {
             Some(Pattern::Strftime(pattern)) => !spells_time(pattern) || parse_with_pattern(pattern, text).is_err(),
             Some(Pattern::SpreadsheetDays) => is_digits(text),
             _ if is_decimal(text) => self.precision.is_none() && is_compact_date(text),
-            _ => spelling::extent(text).is_some_and(|extent| extent.has_day && !extent.has_time),
+            _ => spelling::extent(text).is_some_and(|extent| extent.has_day && extent.time.is_none()),
         }
     }
 }

@@ -10,8 +10,11 @@ use jiff::tz::{Offset, TimeZone};
 
 use crate::fault::{Excerpt, Problem, Step};
 use crate::{Fault, Format, Timestamp};
-pub(crate) use clock::{TimePart, is_clock, is_surely_clock, names_time_of_day, unused_clock_note};
-pub(crate) use reader::Times;
+pub(crate) use clock::{
+    OwnTime, TimePart, is_clock, is_later_than_midnight, is_span, is_surely_clock, names_time_of_day,
+    starts_like_clock, unused_clock_note,
+};
+pub(crate) use reader::{SECONDS_NOTE, Times};
 use spelling::DateOrder;
 use timestamp::Precision;
 
@@ -55,6 +58,8 @@ pub(crate) struct TimeConventions {
     has_counts: bool,
     /// A time of day such as `635` was met, so `35` is 00:35 and no hour.
     has_digit_clocks: bool,
+    /// A count was read as milliseconds that lies in our own times only as seconds.
+    pub(crate) has_likely_seconds: bool,
 }
 
 impl TimeConventions {

@@ -13,11 +13,16 @@ use crate::{ReadVersion, Timestamp};
 
 /// From 2000 to 2100. A number is in this range in at most one unit.
 const PLAUSIBLE_MILLIS: Range<i64> = 946_684_800_000..4_102_444_800_000;
+const PLAUSIBLE_SECONDS: Range<i64> = PLAUSIBLE_MILLIS.start / 1000..PLAUSIBLE_MILLIS.end / 1000;
+pub(crate) const SECONDS_NOTE: &str =
+    "times were read as milliseconds, and lie in early 1970; if they are seconds, they need precision=s";
 const YEAR_NAMES: [&str; 10] = ["year", "years", "yr", "jahr", "jaar", "année", "annee", "año", "ano", "anno"];
 
 pub(crate) struct Times<'a> {
     pub(crate) options: &'a TimeOptions,
     pub(crate) version: ReadVersion,
+    /// Whether the time's field is named by a channel's `input`. No request of the first release relies on that.
+    pub(crate) is_inherited: bool,
     pub(crate) known: &'a mut TimeConventions,
 }
 
@@ -36,7 +41,23 @@ impl Times<'_> {
                 Excerpt(text)
             )));
         }
-        Timestamp::from_decimal(text, self.options.unit())
+        self.read_count(text)
+    }
+
+    /// Reads the count since 1970 in a table's cell or a flat object's field.
+    pub(crate) fn read_count(&mut self, text: &str) -> Step<Timestamp> {
+        let ts = Timestamp::from_decimal(text, self.options.unit())?;
+        if PLAUSIBLE_SECONDS.contains(&ts.millis())
+            && self.options.precision.is_none()
+            && self.version != ReadVersion::V1
+        {
+            if self.is_inherited {
+                let fix = "precision=s reads it as seconds, precision=ms as a time in 1970";
+                return Err(Problem::rule(format!("is {}, which looks like seconds: {fix}", Excerpt(text))));
+            }
+            self.known.has_likely_seconds = true;
+        }
+        Ok(ts)
     }
 
     fn refuse_date_as_number(&mut self, number: &str, field: &str) -> Step<()> {

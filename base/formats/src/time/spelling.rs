@@ -74,13 +74,13 @@ pub(super) fn parse(text: &str, order: &mut Option<DateOrder>) -> Step<(DateTime
 pub(super) struct Extent {
     /// It has a year, a month and a day.
     pub(super) has_day: bool,
-    pub(super) has_time: bool,
+    pub(super) time: Option<Time>,
 }
 
 /// `None` for a text that is not laid out as a date.
 pub(super) fn extent(text: &str) -> Option<Extent> {
     let Spelled { date, time, .. } = Cursor { rest: text }.spelled()?;
-    Some(Extent { has_day: !date.iter().any(|field| matches!(field, DateField::Missing)), has_time: time.is_some() })
+    Some(Extent { has_day: !date.iter().any(|field| matches!(field, DateField::Missing)), time })
 }
 
 /// Reads a time of day with an optional offset.

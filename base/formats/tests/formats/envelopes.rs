@@ -110,3 +110,12 @@ fn the_key_is_the_source() {
     );
     refused("{ts: 1}", "source_field=$key", Syntax, "only a Kafka record has a key");
 }
+
+#[test]
+fn a_note_names_the_array_in_a_sample_without_a_time() {
+    assert!(
+        notes("{data: [{time: 1700000000, v: 1}]}", "")
+            .contains("the array \"data\" may hold the samples, and records=data")
+    );
+    assert_eq!(notes("{ts: 1, data: [{time: 1}]} {data: [{v: 1}]}", ""), "");
+}

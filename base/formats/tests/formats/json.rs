@@ -187,3 +187,9 @@ fn an_option_that_cannot_apply_is_refused() {
     refused("m v=1", "format=lp&tz=UTC", Syntax, "do not apply to line protocol");
     refused("{}", "dst=later", Syntax, "together with tz");
 }
+
+#[test]
+fn a_listed_source_is_a_number_only_if_it_is_written_as_one() {
+    let sources = hvdf_formats::json::read_source("[4008e2, 400800 ,1.10,2.0, '1.10', {a: 1.10}, null]").unwrap();
+    assert_eq!(sources, bson::bson!(["4008e2", 400_800, "1.10", 2.0, "1.10", {"a": 1.1}, null]));
+}

@@ -1,5 +1,6 @@
 //! The readers and writers, through the crate's public items.
 
+mod clocks;
 mod compression;
 mod defaults;
 mod envelopes;

@@ -1,7 +1,7 @@
 //! Reading an input and showing what came of it.
 
 use bson::{Document, RawDocument};
-use hvdf_formats::{Fault, FaultKind, Parsed, ReadOptions, Timestamp, json, read_samples};
+use hvdf_formats::{Fault, FaultKind, Parsed, ReadOptions, SampleReader, Timestamp, json, read_samples};
 
 pub(crate) const ARRIVAL_MILLIS: i64 = 777;
 
@@ -61,4 +61,11 @@ pub(crate) fn refused(input: impl AsRef<[u8]>, pairs: &str, kind: FaultKind, par
         Err(fault) => fault,
     };
     assert!(fault.kind() == kind && fault.to_string().contains(part), "{fault:?} is not {kind:?} with {part:?}");
+}
+
+/// As [`read`], for a Kafka record with its `own` options in a channel with `defaults`.
+#[track_caller]
+pub(crate) fn in_channel(value: impl AsRef<[u8]>, key: Option<&[u8]>, own: &str, defaults: &str) -> Parsed {
+    let options = options(own).with_record_defaults(&options(defaults));
+    SampleReader::new(&options).read_record(value.as_ref(), key, Timestamp::new(ARRIVAL_MILLIS).unwrap()).unwrap()
 }

@@ -80,3 +80,16 @@ fn a_bad_first_row_is_not_taken_for_units() {
         refused(format!("time,v,event\n{row}\n2024-03-04,1,a"), CSV, Rule, "line 2");
     }
 }
+
+#[test]
+fn a_header_may_have_only_new_names() {
+    let around = |row: &str| {
+        let input = format!("time,v,host\n2024-01-01,1.5,web1\n{row}\n2024-01-02,21.5,2nd");
+        let parsed = read(input, &options(CSV)).unwrap();
+        (parsed.samples.len(), parsed.rejects.len())
+    };
+    assert_eq!(around("when,temp,room"), (1, 2));
+    for bad in [",7,time", "never,broken,web1", "never,NA,web2", "x,x,x", "Total,,all"] {
+        assert_eq!(around(bad), (2, 1), "{bad}");
+    }
+}

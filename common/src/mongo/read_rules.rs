@@ -42,8 +42,8 @@ impl ReadRules {
         Self { version: Version::V2, finds_time: channel.finds_time, options: channel.input.options.clone() }
     }
 
-    /// The options for a record that has none of its own.
-    pub fn read_options(&self, key: &ChannelKey) -> Result<ReadOptions, Fault> {
+    /// The defaults under a record's own options. They may hold some that its format does not take.
+    pub fn defaults(&self, key: &ChannelKey) -> Result<ReadOptions, Fault> {
         let mut options = ReadOptions::default();
         options.finds_time = self.finds_time;
         match self.version {

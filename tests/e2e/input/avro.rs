@@ -137,11 +137,25 @@ fn the_samples_of_an_avro_record_keep_its_key_through_a_replay() {
     set_input(&server, &bed, "c", json!({"records": "items", "ts_field": "when"}));
     bed.producer()
         .send_record(&bed.topic("c"), Record { key: Some(&bytes("avro_key")), ..Record::of(&bytes("avro_array")) });
-    await_letters(&server, &bed, "c", 2);
+    await_letters(&server, &bed, "c", 1);
     set_input(&server, &bed, "c", json!({"records": "items", "ts_field": "at", "source_field": "$key"}));
     replay(&server, &bed, "c");
     let expected = [1, 2].map(|v: i64| json!({"ts": 1_700_000_002_000 + v * 1000, "source": "m1", "data": {"v": v}}));
     assert_eq!(read(&server, &bed, "c"), expected);
+}
+
+#[test]
+fn json_beyond_the_strict_form_is_read_by_the_type_of_its_schema() {
+    let bed = Bed::new();
+    let registry = Registry::start(Mode::Up);
+    let mut server = bed.start("server", &[&registry.setting]);
+    let value = [&bytes("json")[..5], br#"{"ts": 1, "data": {"v": NaN}}"#].concat();
+    set_input(&server, &bed, "c", json!({}));
+    bed.producer().send_record(&bed.topic("c"), Record::of(&value));
+    await_samples(&server, &bed, "c", json!([{"ts": 1, "data": {"v": {"$numberDouble": "NaN"}}}]));
+    registry.set(Mode::Empty);
+    reset(&bed, &mut server, &[bed.topic("c")]);
+    assert_eq!((bed.count("c"), server.get(&bed.path("c")).json()["dead_letters"].clone()), (1, json!(0)));
 }
 
 #[test]

@@ -49,6 +49,12 @@ fn a_first_try_goes_wrong_and_its_letters_are_replayed_under_the_mended_input() 
             json!({"records": "after"}),
             r#"{"after": [{"t": 1, "v": 1}, {"t": 2, "v": 2}]}"#,
         ),
+        (
+            "envelope",
+            json!({"input": {"records": "a.rows", "ts_field": "t"}}),
+            json!({"records": "b"}),
+            r#"{"a": {"rows": [{"v": 8}, {"v": 9}]}, "b": [{"t": 1, "v": 1}, {"t": 2, "v": 2}]}"#,
+        ),
         ("format", json!({"input": {}}), json!({"format": "csv"}), "t,v\n1,1\n2,2\n"),
         (
             "rule",
@@ -64,7 +70,7 @@ fn a_first_try_goes_wrong_and_its_letters_are_replayed_under_the_mended_input() 
         server.put(&bed.path(&format!("{channel}/config")), config).expect(204);
     }
     for (channel, mut config, mut input, _) in cases {
-        let letters = await_letters(&server, &bed, channel, if channel == "field" { 2 } else { 1 });
+        let letters = await_letters(&server, &bed, channel, 1);
         assert_eq!((&letters[0]["topic"], &letters[0]["key"]), (&json!(foreign(&bed, channel)), &json!("m1")));
         input["topics"] = json!([foreign(&bed, channel)]);
         input["ts_field"] = json!("t");
@@ -109,4 +115,18 @@ fn an_answer_has_the_readers_notes_and_says_what_was_sent_before() {
     bed.producer()
         .send_record(&bed.topic("c"), Record { headers: &[("content-type", "text/csv")], ..Record::of(table) });
     await_in_state(&server, &bed, "c", "warnings", "missing");
+}
+
+#[test]
+fn a_record_without_headers_does_without_the_defaults_that_do_not_fit() {
+    let bed = Bed::new();
+    let server = bed.server();
+    for (channel, input, record) in [
+        ("table", json!({"format": "csv", "text": "version"}), "ts,v\n1,2"),
+        ("json", json!({"delimiter": ";"}), "{ts: 1, data: {v: 2}}"),
+    ] {
+        set_input(&server, &bed, channel, input);
+        bed.producer().send(&bed.topic(channel), record);
+        await_samples(&server, &bed, channel, json!([{"ts": 1, "data": {"v": 2}}]));
+    }
 }

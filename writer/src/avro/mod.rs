@@ -16,22 +16,33 @@ use hvdf_runtime::settings::Settings;
 use parking_lot::Mutex;
 use serde::de::IgnoredAny;
 
-use self::registry::{Registered, Registry};
+use self::registry::{JSON_SCHEMA, Registered, Registry};
 pub(crate) use self::schema::{AvroReader, AvroSchema};
 
 /// Of the schemas' text. Past this the cache starts afresh.
 const CACHE_BYTES: usize = 4 << 20;
 
-/// A schema, or why the records that name it are dead letters.
-pub(crate) type Found = Result<Arc<AvroSchema>, String>;
+/// What a schema's id stands for.
+#[derive(Clone)]
+pub(crate) enum Found {
+    Avro(Arc<AvroSchema>),
+    /// A JSON Schema. Its records are read as any other JSON.
+    Json,
+    /// Why the records that name it are dead letters.
+    Unusable(String),
+}
 
-/// The schema's id and the datum, where a record has the registry's prefix and no JSON behind it.
+#[inline]
+pub(crate) fn starts_like_json(body: &[u8]) -> bool {
+    matches!(body.trim_ascii_start(), [b'{' | b'[', ..])
+}
+
+/// The schema's id and the datum, where a record has the registry's prefix and no strict JSON behind it.
 #[inline]
 pub(crate) fn split_binary(record: &[u8]) -> Option<(u32, &[u8])> {
     let (id, body) = split_registry_prefix(record)?;
     // A datum can start with any byte, so only the whole tells.
-    let is_json =
-        matches!(body.trim_ascii_start(), [b'{' | b'[', ..]) && serde_json::from_slice::<IgnoredAny>(body).is_ok();
+    let is_json = starts_like_json(body) && serde_json::from_slice::<IgnoredAny>(body).is_ok();
     (!is_json).then_some((id, body))
 }
 
@@ -64,11 +75,13 @@ impl Schemas {
             None => Registered::Unknown,
         };
         let text = match registered {
-            Registered::Avro(text) => {
+            Registered::Usable(text) => {
                 mongo.save_schema(&entry.key, id, &text).await?;
                 text
             }
-            Registered::Unusable(reason) => return Ok(Some(self.keep(entry, id, reason.len(), Err(reason)))),
+            Registered::Unusable(reason) => {
+                return Ok(Some(self.keep(entry, id, reason.len(), Found::Unusable(reason))));
+            }
             Registered::Unknown => match mongo.schema(&entry.key, id).await? {
                 Some(copy) => copy,
                 // Not kept, since it may be registered at any moment.
@@ -76,13 +89,18 @@ impl Schemas {
                     return Ok(self
                         .registry
                         .as_ref()
-                        .map(|_| Err(format!("the schema registry does not know the schema {id}"))));
+                        .map(|_| Found::Unusable(format!("the schema registry does not know the schema {id}"))));
                 }
             },
         };
         let bytes = text.schema.len() + text.references.iter().map(String::len).sum::<usize>();
-        let parsed = catch_panic(|| AvroSchema::parse(&text)).flatten();
-        let found = parsed.map(Arc::new).map_err(|cause| format!("the Avro schema {id} cannot be used: {cause}"));
+        let found = match text.schema.as_str() {
+            JSON_SCHEMA => Found::Json,
+            _ => match catch_panic(|| AvroSchema::parse(&text)).flatten() {
+                Ok(schema) => Found::Avro(Arc::new(schema)),
+                Err(cause) => Found::Unusable(format!("the Avro schema {id} cannot be used: {cause}")),
+            },
+        };
         Ok(Some(self.keep(entry, id, bytes, found)))
     }
 

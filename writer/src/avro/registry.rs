@@ -15,6 +15,8 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// Of a schema with all that it refers to.
 const MAX_SCHEMA_BYTES: usize = 2 << 20;
 const MAX_REFERENCES: usize = 100;
+/// Stands for the text of any JSON Schema, also in a channel's copy: only its type matters. No Avro schema reads so.
+pub(super) const JSON_SCHEMA: &str = "JSON";
 
 pub(super) struct Registry {
     client: Client,
@@ -23,7 +25,8 @@ pub(super) struct Registry {
 }
 
 pub(super) enum Registered {
-    Avro(SchemaText),
+    /// An Avro schema, or [`JSON_SCHEMA`].
+    Usable(SchemaText),
     /// Why no record with this schema can be read.
     Unusable(String),
     Unknown,
@@ -62,7 +65,9 @@ impl Registry {
         };
         let fault = match root.schema_type.as_deref() {
             None | Some("AVRO") => return self.with_references(id, root).await,
-            Some("JSON") => format!("the schema {id} is a JSON Schema, and the record is no JSON object or array"),
+            Some("JSON") => {
+                return Ok(Registered::Usable(SchemaText { schema: JSON_SCHEMA.to_owned(), references: Vec::new() }));
+            }
             Some("PROTOBUF") => {
                 format!("the record is Protobuf (schema {id}), which hvdf cannot read; send JSON or Avro")
             }
@@ -82,7 +87,7 @@ impl Registry {
         while let Some(mut answer) = open.pop() {
             let Some(reference) = answer.references.as_mut().and_then(Vec::pop) else {
                 if open.is_empty() {
-                    return Ok(Registered::Avro(SchemaText { schema: answer.schema, references }));
+                    return Ok(Registered::Usable(SchemaText { schema: answer.schema, references }));
                 }
                 references.push(answer.schema);
                 continue;

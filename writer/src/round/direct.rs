@@ -9,7 +9,7 @@ use hvdf_common::{ChannelKey, Outage, Timestamp, read_limits};
 use hvdf_formats::{Fault, FaultKind, Format, Parsed, ReadOptions, ReadVersion, SampleReader, decompress};
 use hvdf_runtime::settings::Settings;
 
-use crate::avro::{AvroReader, Found, split_binary};
+use crate::avro::{AvroReader, Found, split_binary, starts_like_json};
 use crate::consume::Record;
 
 /// The type of a dead letter that is one sample out of an Avro record. Its replay still has that record's key.
@@ -17,6 +17,7 @@ const JSON_FROM_AVRO: &str = "application/vnd.hvdf.avro+json";
 
 /// One set of [`ReadRules`], ready for use.
 pub(super) struct Rules {
+    defaults: ReadOptions,
     /// For a record that names no options of its own.
     options: ReadOptions,
     body_bytes: usize,
@@ -25,9 +26,10 @@ pub(super) struct Rules {
 impl Rules {
     pub(super) fn new(rules: &ReadRules, key: &ChannelKey, settings: &Settings) -> Result<Self, Outage> {
         let unknown = |fault| Outage::new(format!("this writer cannot read records as another one has: {fault}"));
-        let mut options = rules.read_options(key).map_err(unknown)?;
-        options.limits = read_limits(settings);
-        Ok(Self { options, body_bytes: settings.limits.body_bytes })
+        let mut defaults = rules.defaults(key).map_err(unknown)?;
+        defaults.limits = read_limits(settings);
+        let options = over(ReadOptions::default(), &defaults);
+        Ok(Self { defaults, options, body_bytes: settings.limits.body_bytes })
     }
 
     /// The ids of the schemas that a record's value and key need.
@@ -51,18 +53,18 @@ impl Rules {
 
     /// The options of a record that has a `content-type`.
     fn with_content_type(&self, content_type: &str) -> Result<ReadOptions, Fault> {
-        Ok(self.over(ReadOptions::from_content_type_in(content_type, self.options.version)?, &self.options))
+        Ok(over(ReadOptions::from_content_type_in(content_type, self.options.version)?, &self.defaults))
     }
+}
 
-    /// `own`, then `defaults`, and all of these rules that is no named option.
-    fn over(&self, own: ReadOptions, defaults: &ReadOptions) -> ReadOptions {
-        let mut options = own.with_defaults(defaults);
-        options.version = self.options.version;
-        options.limits = self.options.limits;
-        options.finds_time = self.options.finds_time;
-        options.channel.clone_from(&self.options.channel);
-        options
-    }
+/// `own`, then `defaults`, and all of those that is no named option.
+fn over(own: ReadOptions, defaults: &ReadOptions) -> ReadOptions {
+    let mut options = own.with_record_defaults(defaults);
+    options.version = defaults.version;
+    options.limits = defaults.limits;
+    options.finds_time = defaults.finds_time;
+    options.channel.clone_from(&defaults.channel);
+    options
 }
 
 #[inline]
@@ -82,25 +84,29 @@ pub(super) struct DirectReader<'a> {
     /// For the records that need no other options than those of the rules.
     plain: SampleReader<'a>,
     avro: HashMap<u32, Result<AvroReader<'a>, String>>,
+    schemas: &'a HashMap<u32, Found>,
 }
 
 impl<'a> DirectReader<'a> {
     pub(super) fn new(rules: &'a Rules, schemas: &'a HashMap<u32, Found>) -> Self {
-        let reader = |id: u32, found: &'a Found| {
-            found
-                .as_ref()
-                .map_err(String::clone)?
-                .reader()
-                .map_err(|cause| format!("the Avro schema {id} cannot be used: {cause}"))
+        let reader = |id: u32, found: &'a Found| match found {
+            Found::Avro(schema) => {
+                schema.reader().map_err(|cause| format!("the Avro schema {id} cannot be used: {cause}"))
+            }
+            Found::Json => Err(format!("the schema {id} is a JSON Schema, and the record is no JSON object or array")),
+            Found::Unusable(reason) => Err(reason.clone()),
         };
         let avro = schemas.iter().map(|(id, found)| (*id, reader(*id, found))).collect();
-        Self { rules, plain: SampleReader::new(&rules.options), avro }
+        Self { rules, plain: SampleReader::new(&rules.options), avro, schemas }
     }
 
     /// The `Err` is the reason why the whole record is a dead letter.
     #[inline]
     pub(super) fn read(&mut self, record: &Record) -> Result<Read, String> {
-        let avro = self.rules.avro_value(record).filter(|(id, _)| self.avro.contains_key(id));
+        let avro = self
+            .rules
+            .avro_value(record)
+            .filter(|(id, body)| self.avro.contains_key(id) && !(self.is_json_schema(*id) && starts_like_json(body)));
         let parsed = match avro {
             Some((id, datum)) => self.read_avro(record, id, datum)?,
             None if is_json_from_avro(record) => {
@@ -111,10 +117,10 @@ impl<'a> DirectReader<'a> {
         };
         let Some(first) = parsed.rejects.first() else { return Ok(Read { parsed, reject_encoding: None }) };
 
-        // Text in another format than it is read as falls apart at the wrong places. Only the whole can be replayed.
-        let is_misread =
-            parsed.samples.is_empty() && parsed.rejects.iter().any(|reject| reject.fault.kind() == FaultKind::Syntax);
-        if is_misread && parsed.rejects.len() > 1 && self.rules.options.version != ReadVersion::V1 {
+        if parsed.samples.is_empty()
+            && self.rules.options.version != ReadVersion::V1
+            && self.needs_whole(record, &parsed)
+        {
             return Err(first.fault.to_string());
         }
         let mut alone = record.encoding();
@@ -131,6 +137,15 @@ impl<'a> DirectReader<'a> {
         Ok(Read { parsed, reject_encoding })
     }
 
+    /// Whether a record without a good sample can be replayed only as a whole. Text in another format than it is read as
+    /// falls apart at the wrong places, and an item lacks what else its envelope held.
+    fn needs_whole(&self, record: &Record, parsed: &Parsed) -> bool {
+        let is_misread =
+            parsed.rejects.len() > 1 && parsed.rejects.iter().any(|reject| reject.fault.kind() == FaultKind::Syntax);
+        let own = self.own_options(record).ok().flatten();
+        is_misread || own.as_ref().unwrap_or(&self.rules.options).reads_envelopes()
+    }
+
     #[inline]
     fn read_text(&mut self, record: &Record) -> Result<Parsed, Fault> {
         let own = self.own_options(record)?;
@@ -144,7 +159,7 @@ impl<'a> DirectReader<'a> {
         if own.as_ref().unwrap_or(&self.rules.options).format() != Format::Json {
             let mut json = ReadOptions::default();
             json.set_format(Format::Json);
-            own = Some(self.rules.over(json, own.as_ref().unwrap_or(&self.rules.options)));
+            own = Some(over(json, own.as_ref().unwrap_or(&self.rules.defaults)));
         }
         let json = self.avro_reader(id)?.read_value(datum);
         let json = json.map_err(|cause| format!("the record is no Avro of the schema {id}: {cause}"))?;
@@ -157,7 +172,8 @@ impl<'a> DirectReader<'a> {
         record: &Record,
         own: Option<ReadOptions>,
     ) -> Result<Parsed, String> {
-        let key = match self.rules.avro_key(record).filter(|_| own.as_ref().unwrap_or(&self.rules.options).uses_key()) {
+        let uses_key = own.as_ref().unwrap_or(&self.rules.options).uses_key();
+        let key = match self.rules.avro_key(record).filter(|(id, _)| uses_key && !self.is_json_schema(*id)) {
             Some((id, datum)) => {
                 let key = self.avro_reader(id).map_err(|reason| format!("the key: {reason}"))?.read_key(datum);
                 key.map_err(|cause| format!("the key is no Avro of the schema {id}: {cause}"))?.map(Cow::Owned)
@@ -165,6 +181,10 @@ impl<'a> DirectReader<'a> {
             None => record.key.as_deref().map(Cow::Borrowed),
         };
         self.parse(json, key.as_deref(), own, record.arrival_ms()).map_err(|fault| fault.to_string())
+    }
+
+    fn is_json_schema(&self, id: u32) -> bool {
+        matches!(self.schemas.get(&id), Some(Found::Json))
     }
 
     fn avro_reader(&self, id: u32) -> Result<&AvroReader<'a>, String> {

@@ -54,6 +54,7 @@ def load() -> None:
 def visit(browser: Browser, url: str, base: str = URL) -> Iterator[Page]:
     """A fresh tab that must meet no script error, no refusal by its policy, no dialog, and ask only `base`."""
     page = browser.new_page(permissions=["clipboard-read", "clipboard-write"], timezone_id="Europe/Paris")
+    page.set_default_timeout(DEADLINE_SECONDS * 1000)
     faults: list[str] = []
     allowed = (base, "blob:")
     page.on("pageerror", lambda error: faults.append(str(error)))
@@ -92,6 +93,7 @@ def check_chart(browser: Browser) -> None:
         page.mouse.up()
         expect(page.locator("#resolution")).to_contain_text("mean of each 1m")
         page.get_by_role("button", name="Copy link").click()
+        expect(page.locator("#share")).to_have_text("Copied")
         shared, start = page.evaluate("navigator.clipboard.readText()"), page.locator("#from").input_value()
 
         page.get_by_role("link", name="Slices").click()
@@ -222,6 +224,18 @@ def check_tokens(browser: Browser) -> None:
         assert downloaded(page)[0][0] == "ts"
 
 
+def check_conversion(browser: Browser) -> None:
+    path = f"/feed/{FEED}/converted"
+    call("POST", f"{path}/data?wait=true", [{"ts": ts, "data": {"v": ts}} for ts in range(100)])
+    with visit(browser, link("converted")) as page:
+        expect(page.locator("#tiles")).to_contain_text("100")
+        call("PUT", f"{path}/config?convert=true", {"storage": {"type": "packed"}}, expect=204)
+        expect(page.locator("#problems")).to_contain_text("Converting from raw to packed")
+        expect(page.locator("#problems progress")).to_have_attribute("value", "100")
+        expect(page.locator("#tiles")).to_contain_text("100")
+        expect(page.locator("#problems")).to_be_empty()
+
+
 def check_first_sample(browser: Browser) -> None:
     with visit(browser, link("empty")) as page:
         expect(page.locator("#curl")).to_contain_text(f"/feed/{FEED}/empty/data")
@@ -236,7 +250,7 @@ def main() -> None:
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         checks = [check_chart, check_search, check_lines_and_zones]
-        for check in (*checks, check_text_stays_text, check_tokens, check_first_sample):
+        for check in (*checks, check_text_stays_text, check_tokens, check_conversion, check_first_sample):
             check(browser)
         browser.close()
 

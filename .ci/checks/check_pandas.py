@@ -18,7 +18,13 @@ def load() -> Any:
     rows = [{"time": time, "host": host, "load": generator.expovariate(2)} for time in times for host in HOSTS]
     rows = [row for row in rows if row["host"] != "web-2" or row["time"].week != 15]
     samples = [
-        {"ts": row["time"].value // 10**6, "tags": {"host": row["host"]}, "data": {"load": row["load"]}} for row in rows
+        {
+            "ts": row["time"].value // 10**6,
+            "source": row["host"],
+            "tags": {"host": row["host"]},
+            "data": {"load": row["load"]},
+        }
+        for row in rows
     ]
     call("POST", "/feed/servers/load/data?wait=true", samples)
     return pd.DataFrame(rows)

@@ -112,11 +112,9 @@ pub(crate) fn latency(bench: &Bench, storage: Storage, batches: usize, samples_a
     let pace = Pace::Every(Duration::from_secs_f64(BATCH_SAMPLES as f64 / samples_a_second));
     let (path, bodies) = (&format!("{}?wait=true", rig.data_path()), bench.workload.bodies(batches));
     let meter = rig.meter();
-    let mut times = Load { pace, ..Load::post(&rig.ingest, path, bodies, MANY_CLIENTS) }.run();
+    let times = Load { pace, ..Load::post(&rig.ingest, path, bodies, MANY_CLIENTS) }.run();
     let run = rig.finish(meter, batches * BATCH_SAMPLES);
-    times.sort();
-    let percentile = |percent: usize| times[(times.len() * percent).div_ceil(100) - 1];
-    Run { latency: Some(Latency { median: percentile(50), p99: percentile(99) }), ..run }
+    Run { latency: Some(Latency::of(times)), ..run }
 }
 
 pub(crate) fn read(rig: &Rig, batches: usize) -> Run {

@@ -6,6 +6,7 @@
 
 mod cases;
 mod connector;
+mod conversions;
 mod databases;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/e2e/harness/mod.rs"]
@@ -96,6 +97,9 @@ fn run_passes(bench: &Bench, databases: Option<&Databases>, report: &mut Report)
         }
         run_rollups(bench, report);
         run_packed(bench, report);
+        if options.wants(Case::Conversions) {
+            conversions::measure(bench, options.batches() * LONG_FACTOR, report);
+        }
         run_drains(bench, report);
         run_raw(bench, limit.as_ref(), report);
         for lines in &line_loads {

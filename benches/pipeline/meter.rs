@@ -53,6 +53,14 @@ pub(crate) struct Latency {
     pub(crate) p99: Duration,
 }
 
+impl Latency {
+    pub(crate) fn of(mut times: Vec<Duration>) -> Self {
+        times.sort();
+        let percentile = |percent: usize| times[(times.len() * percent).div_ceil(100) - 1];
+        Self { median: percentile(50), p99: percentile(99) }
+    }
+}
+
 pub(crate) struct Usage {
     pub(crate) process: &'static str,
     pub(crate) cpu_micros_a_sample: f64,

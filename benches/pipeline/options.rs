@@ -58,6 +58,9 @@ pub(crate) enum Case {
     /// The loads of `lines` and `many-sources`; then percentiles, counters, calendars, tags, fill and formats, each
     /// against `mean`, once
     Operations,
+    /// Three times the samples are converted to packed and back, and again beside live writes; then half are deleted by a
+    /// query, from each storage
+    Conversions,
     /// A packed channel for each 1,000 of --samples, which gets ten samples every 2 s, once
     Trickle,
     /// The cases that have a target: `limit`, and all from `lines` to `trickle`

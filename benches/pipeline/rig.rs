@@ -70,7 +70,7 @@ pub(crate) struct Rig<'a> {
     pub(crate) bed: Bed,
     pub(crate) bench: &'a Bench,
     pub(crate) workload: &'a Workload,
-    storage: Storage,
+    pub(crate) storage: Storage,
 }
 
 impl<'a> Rig<'a> {

@@ -17,7 +17,11 @@ export function showSummary(state) {
   redraw(byId("title"), [state.feed, state.name], () => [html("span", {}, `${state.feed} / `), state.name]);
   const span = state.first === null ? "" : `${time(state.first)} to ${time(state.last)} ${zoneName()} · `;
   redraw(byId("subtitle"), [span, state.topic], () => [`${span}topic ${state.topic ?? "–"}`]);
-  redraw(byId("problems"), [state.problems, state.warnings], () => [
+  const work = workOf(state);
+  redraw(byId("problems"), [state.problems, state.warnings, work], () => [
+    ...work.map(([words, percent]) =>
+      html("p", { class: "notice work" }, words, html("progress", { max: 100, value: percent, "aria-label": words })),
+    ),
     ...state.problems.map((problem) => html("p", { class: "notice bad" }, problem)),
     ...state.warnings.map((warning) => html("p", { class: "notice" }, warning)),
   ]);
@@ -29,6 +33,24 @@ export function showSummary(state) {
       return html("div", { class: "card" }, html("dt", {}, label), figure, remark);
     }),
   );
+}
+
+/** @type {(state: any) => [words: string, percent: number | null][]} */
+function workOf({ conversion, config, range_deletes: deletes }) {
+  const work = deletes.map(({ from, to, count }) => {
+    const what = count === null ? "the samples" : counted(count, "sample");
+    return [`Deleting ${what} from ${time(from)} to ${time(to)}`, null];
+  });
+  if (!conversion) return work;
+  const { stage, from, copied, total, percent } = conversion;
+  const [before, after] = [from?.storage.type, config.storage?.type];
+  const change = before && before !== after ? `from ${before} to ${after}` : "into new slices";
+  const stages = {
+    waiting: "waiting for a writer",
+    copying: `${whole(copied)} of about ${whole(total ?? 0)} copied`,
+    dropping: "dropping the former collections",
+  };
+  return [[`Converting ${change}: ${stages[stage]}`, percent], ...work];
 }
 
 /** @type {(state: any) => [label: string, value: string, note: string, isBad?: boolean][]} */

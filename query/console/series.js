@@ -82,9 +82,10 @@ async function rankedValues(path, params, { fields, op, by }, signal) {
 function onlyValues(path, values) {
   if (path === "source") return { source: JSON.stringify(values) };
   const keys = keysOf(path);
-  if (!keys.some((key) => key.includes(".") || key.startsWith("$")))
+  const hasPath = !keys.some((key) => key.includes(".") || key.startsWith("$"));
+  if (hasPath && values.every((value) => value === null || typeof value !== "object"))
     return { query: JSON.stringify({ [keys.join(".")]: { $in: values } }) };
-  // A filter has no path for such a key.
+  // A filter has no path for such a key, and could take such a value for a condition.
   const value = keys.reduce((input, key) => ({ $getField: { field: { $literal: key }, input } }), "$$ROOT");
   return { query: JSON.stringify({ $expr: { $in: [{ $ifNull: [value, null] }, { $literal: values }] } }) };
 }

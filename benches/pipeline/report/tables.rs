@@ -112,6 +112,12 @@ impl Report {
                 println!("| POST to readable at {}, p99 | {p99:.0} ms; {worst:.0} at worst |", figure.label());
             }
         }
+        for figure in [Figure::LiveWrites, Figure::ConversionBesideLiveWrites] {
+            let medians = self.runs_of(figure).iter().filter_map(|run| Some(millis(&run.latency?.median)));
+            if let Some((typical, p99)) = median(medians).zip(median(self.p99_millis(figure))) {
+                println!("| {}: POST to readable | {typical:.0} ms at the median, p99 {p99:.0} ms |", figure.label());
+            }
+        }
         if let Some(run) = self.runs_of(Figure::Trickle).first() {
             let finishing = run.finishing_micros_a_sample.unwrap_or_default();
             let cores = (run.cpu_micros_a_sample() - finishing) * run.rate / 1e6;

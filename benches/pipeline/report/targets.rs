@@ -1,4 +1,4 @@
-//! The targets of packed storage, each beside what was measured. A target whose cases have not run has no row.
+//! The targets, each beside what was measured. A target whose cases have not run has no row.
 
 use super::{Figure, Report, median, millis};
 use crate::databases::Database;
@@ -8,11 +8,13 @@ use crate::options::Options;
 use crate::questions::Question;
 
 /// A rate, the rate that it is compared with, and the least ratio.
-const RATES: [(Figure, Figure, f64); 4] = [
+const RATES: [(Figure, Figure, f64); 6] = [
     (Figure::Packed, Figure::Limit, 2.5),
     (Figure::RollupColumns, Figure::Limit, 3.0),
     (Figure::PackedDirect, Figure::Connector, 4.0),
     (Figure::PackedTenfold, Figure::PackedShort, 0.8),
+    (Figure::ConversionToPacked, Figure::Limit, 0.5),
+    (Figure::ConversionToRaw, Figure::Limit, 0.5),
 ];
 /// The least ratio to the fastest database's rate.
 const LINE_RATES: [(Sources, f64); 2] = [(Sources::Few, 2.0), (Sources::Many, 1.5)];

@@ -62,7 +62,9 @@ impl Ingest {
         for slices_left in (0..MAX_SLICES).rev() {
             let Some(oldest) = first_time(left, Order::OldestFirst).await? else { return Ok(true) };
             let Some(span) = new.span(new.slicing.slice_of(oldest)) else { return Ok(true) };
-            if (left.last - span.last) / (span.last - span.first + 1) < slices_left as i64 {
+            // Slice 0 also holds a period before 1970.
+            let period_ms = span.last + 1 - if span.contains(0) { 0 } else { span.first };
+            if (left.last - span.last) / period_ms < slices_left as i64 {
                 return Ok(true);
             }
             left.first = span.last + 1;

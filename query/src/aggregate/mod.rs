@@ -58,12 +58,12 @@ impl Work for Aggregation {
 impl Aggregation {
     async fn write_rows(self, plan: &Plan, writer: &mut RowWriter, answer: &mut Answer) -> Result<(), ReadError> {
         let [first, last] = [self.given_first(), self.given_last()].map(|end| end.map(|ts| plan.grid.number_of(ts)));
-        let Self { selection, request, fill, mut deadline, .. } = self;
+        let Self { selection, window, request, fill, mut deadline, .. } = self;
         let filler = fill.map(|fill| Filler::new(fill, &request, first, last)).transpose()?;
-        let mut rows = Rows { request: &request, plan, writer, filler, results: Vec::new() };
+        let mut rows = Rows { request: &request, window, plan, writer, filler, results: Vec::new() };
 
-        let mut reads = ParallelReads::new(plan.reads.clone(), |window, deadline: &Deadline| {
-            let wanted = selection.in_window(window, deadline.max_time());
+        let mut reads = ParallelReads::new(plan.reads.clone(), |read, deadline: &Deadline| {
+            let wanted = selection.in_window(read, deadline.max_time());
             Prefetch::start(deadline, selection.reader.aggregate(wanted, request.clone(), plan.grid.clone()))
         });
         let mut merger = Merger::default();
@@ -87,6 +87,8 @@ impl Aggregation {
 /// Turns complete summaries into rows, and writes them or holds them for filling.
 struct Rows<'a> {
     request: &'a AggregateRequest,
+    /// As it was asked for.
+    window: Window,
     plan: &'a Plan,
     writer: &'a mut RowWriter,
     filler: Option<Filler>,
@@ -98,7 +100,8 @@ impl Rows<'_> {
     fn add(&mut self, interval: Groups, out: &mut Vec<u8>) -> Result<(), ReadError> {
         for (key, mut summary) in interval {
             let window = self.plan.grid.window_of(summary.number);
-            let length_ms = self.plan.rate_length_ms.unwrap_or(window.last - window.first + 1);
+            let inside = window.within(self.window.first, self.window.last);
+            let length_ms = self.plan.rate_length_ms.unwrap_or(inside.last - inside.first + 1);
             self.results.clear();
             for field in &mut summary.fields {
                 self.results.extend(self.request.ops.iter().map(|op| op.result(field, length_ms)));

@@ -100,7 +100,11 @@ impl Scan {
             self.running -= 1;
             let batch = match read.batches.next(deadline).await {
                 Ok(Some(batch)) => batch,
-                Ok(None) => continue,
+                // A window can be left without a slice, by a conversion.
+                Ok(None) => {
+                    self.stride_ms = None;
+                    continue;
+                }
                 Err(ReadError::CursorExpired) if self.last.is_some() => {
                     self.queue_rest_of(window);
                     continue;

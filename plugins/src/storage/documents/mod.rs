@@ -16,6 +16,7 @@ use async_trait::async_trait;
 use bson::{Bson, Document, doc};
 use futures_util::StreamExt;
 use hvdf_common::Period;
+use hvdf_common::mongo::error_code;
 use hvdf_common::plugin::read::{
     AggregateRequest, Batches, Documents, IntervalGrid, Order, Projection, ReadError, SampleBatch, SampleBatches,
     SampleRequest, SliceSelection, SortKey, SourceList, StorageReader, SummaryBatches, Window, aggregate_samples,
@@ -27,6 +28,8 @@ pub(super) use self::indexes::Indexes;
 pub(super) use self::layout::{Content, IdLayout, Plan, bounds, key_with_time, source_condition};
 use self::view::View;
 
+/// MongoDB's `QueryExceededMemoryLimitNoDiskUseAllowed`.
+const NEEDS_DISK: i32 = 292;
 const LATEST_BATCH_SAMPLES: usize = 2000;
 /// The ids in a selection's bounds stand in its command, which MongoDB limits to 16 MiB.
 const MAX_BOUNDS_BYTES: usize = 31 << 19;
@@ -89,7 +92,7 @@ impl StorageReader for DocumentReader {
             doc! { "$replaceWith": "$sample" },
             doc! { "$sort": self.ids.sort(Order::NewestFirst) },
         ];
-        let cursor = run_pipeline(selection, filter, stages, LATEST_BATCH_SAMPLES).await?;
+        let cursor = run_pipeline(selection, filter, stages, LATEST_BATCH_SAMPLES, true).await?;
         let view = View::new(&self.ids, &Projection::default());
         Ok(Replies::boxed(cursor, move |stored| view.show(stored)))
     }
@@ -107,7 +110,14 @@ impl StorageReader for DocumentReader {
         let stretches = grid.stretches_in(selection.window);
         let pipeline = aggregate::Pipeline { ids: &*self.ids, content: &*self.content, request, stretches };
         let stages = pipeline.stages(selection.collection.name(), &filter)?;
-        let cursor = run_pipeline(selection, filter, stages, pipeline.batch_rows()).await?;
+        // With too many groups, MongoDB would work through all of them on disk before query could refuse the first.
+        let may_use_disk = request.by.is_empty() || self.summary_period().is_some();
+        let cursor = match run_pipeline(selection, filter, stages, pipeline.batch_rows(), may_use_disk).await {
+            Err(error) if error_code(&error) == Some(NEEDS_DISK) => {
+                return aggregate_samples(self, selection, request, grid).await;
+            }
+            cursor => cursor?,
+        };
         let request = request.clone();
         Ok(Replies::boxed(cursor, move |rows| rows.iter().map(|row| aggregate::read_row(row, &request)).collect()))
     }
@@ -201,10 +211,11 @@ async fn run_pipeline(
     filter: Document,
     stages: Vec<Document>,
     batch_size: usize,
-) -> Result<RawBatchCursor, ReadError> {
+    may_use_disk: bool,
+) -> mongodb::error::Result<RawBatchCursor> {
     let pipeline = [doc! { "$match": filter }].into_iter().chain(stages);
-    let command = selection.collection.aggregate(pipeline).allow_disk_use(true).batch_size(batch_size as u32);
-    Ok(command.max_time(selection.max_time).batch().await?)
+    let command = selection.collection.aggregate(pipeline).allow_disk_use(may_use_disk).batch_size(batch_size as u32);
+    command.max_time(selection.max_time).batch().await
 }
 
 /// The replies to a cursor, each converted into a batch.

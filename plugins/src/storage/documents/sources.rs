@@ -19,7 +19,7 @@ pub(super) async fn list(reader: &DocumentReader, slice: &SliceSelection, list: 
     // MongoDB seeks only with a condition on the source, and all meet this one.
     filter.insert(path, doc! { "$gte": Bson::MinKey });
     let stages = vec![doc! { "$sort": by_source }, doc! { "$group": { "_id": format!("${path}") } }];
-    let mut replies = run_pipeline(slice, filter, stages, BATCH_SOURCES).await?;
+    let mut replies = run_pipeline(slice, filter, stages, BATCH_SOURCES, true).await?;
     while let Some(reply) = replies.try_next().await? {
         list.add(Documents::from_reply(reply)?.iter().map(|group| field(group, "_id").unwrap_or(RawBsonRef::Null)))?;
         list.check_open()?;

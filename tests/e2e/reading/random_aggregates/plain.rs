@@ -70,7 +70,7 @@ impl Question {
                 _ => self.interval_of(ts_of(sample)),
             };
             let cell = cells.entry((start, self.group_of(sample))).or_default();
-            cell.seconds = (end - start) as f64 / 1000.0;
+            cell.seconds = (end.min(self.to.unwrap_or(end)) - start.max(self.from.unwrap_or(start))) as f64 / 1000.0;
             let value = &sample["data"]["v"];
             cell.values.extend((!value.is_null()).then(|| value.clone()));
             if let Some(number) = value.as_f64()

@@ -12,7 +12,9 @@ use mongodb::options::IndexOptions;
 
 use super::client::{MongoDb, after, prefix_range};
 use super::time_limit::in_time;
-use super::{claims, dead_letters, notes, progress, range_deletes, read_rules, reports, schemas, task_runs};
+use super::{
+    claims, dead_letters, deleted_ids, notes, progress, range_deletes, read_rules, reports, schemas, task_runs,
+};
 use crate::channel::Channel;
 use crate::{ChannelKey, Outage};
 
@@ -95,6 +97,7 @@ impl MongoDb {
             read_rules::COLLECTION,
             schemas::COLLECTION,
             notes::COLLECTION,
+            deleted_ids::COLLECTION,
             range_deletes::COLLECTION,
         ] {
             self.metadata::<Document>(name).delete_many(doc! { "_id": prefix_range(&key.id_prefix()) }).await?;

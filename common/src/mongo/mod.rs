@@ -10,6 +10,7 @@ mod client;
 mod conversion;
 mod dead_letters;
 mod defaults;
+mod deleted_ids;
 mod errors;
 mod expiry;
 mod input_topic;

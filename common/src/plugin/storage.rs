@@ -86,10 +86,9 @@ pub trait Storage: Send + Sync {
         Ok(())
     }
 
-    /// The ids of a window that it remembers as deleted, apart from its documents. A conversion passes them on to
-    /// [`delete_many`](Self::delete_many).
+    /// The ids of a window that it remembers as deleted, apart from its documents. A conversion keeps them for replays.
     #[doc(hidden)]
-    async fn deleted_ids(&self, _slice: &Slice, _window: Window) -> Result<Vec<Bson>, ReadError> {
+    async fn deleted_ids(&self, _slice: &Slice, _window: Window) -> Result<Vec<ObjectId>, ReadError> {
         Ok(Vec::new())
     }
 

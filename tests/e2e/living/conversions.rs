@@ -71,7 +71,6 @@ fn every_layout_keeps_its_samples_their_ids_and_its_deletes() {
     check(&server);
     assert_eq!(bed.slices("first"), ["first_raw1_-1", "first_raw1_0", "first_raw1_1", "first_raw1_2"]);
     assert_eq!(bed.slices("repacked"), ["repacked_raw1_"]);
-    assert!(bed.stored("repacked").iter().any(|stored| stored.get_str("_id").unwrap().starts_with("deleted:")));
 
     reset(&bed, &mut server, &topics(&bed, &channels));
     check(&server);
@@ -82,6 +81,24 @@ fn every_layout_keeps_its_samples_their_ids_and_its_deletes() {
         server.delete(&bed.path(channel)).expect(204);
     }
     assert_eq!(block_on(bed.feed_db().list_collection_names()).unwrap(), [""; 0]);
+}
+
+/// The delete is in the channel's own topic, which is not replayed.
+#[test]
+fn what_packed_storage_has_deleted_stays_deleted_through_a_replay_of_its_input() {
+    let bed = Bed::new();
+    let mut server = bed.server();
+    let topic = format!("plant{}", bed.id);
+    bed.create_topic(&topic, 1);
+    bed.producer().send(&topic, samples(0..3));
+    configure(&server, &bed, "c", json!({"storage": packed(), "input": {"topics": [&topic]}}));
+    await_read(&bed, &topic);
+    let id = export(&server, &bed, "c")[1]["_id"].clone();
+    server.delete(&bed.path(&format!("c/data/{}", encode(id)))).expect(204);
+    convert(&server, &bed, "c", &json!({"input": {"topics": [&topic]}})).expect(204);
+    eventually_eq("the stage", json!("dropping"), || state(&server, &bed, "c")["conversion"]["stage"].clone());
+    reset(&bed, &mut server, &[topic]);
+    assert_eq!(times(&server, &bed, "c"), [0, 2]);
 }
 
 #[test]

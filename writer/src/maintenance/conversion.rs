@@ -8,7 +8,7 @@ use hvdf_common::plugin::read::{Order, Window};
 use hvdf_common::{Outage, SliceName, failpoint};
 use tokio::sync::Mutex;
 
-use super::copy::Copier;
+use super::copy::{Copier, WRITES_AT_ONCE};
 use super::retire::Retirer;
 use super::{Step, slice_map, within};
 use crate::round::Destination;
@@ -55,7 +55,7 @@ impl Converter {
         self.index_next_slice(destination, progress).await?;
         let _turn = TURN.lock().await;
         // Before the window closes, since the rounds that wait for it keep their memory.
-        let memory = writer.memory.reserve_to_store(writer.memory.batch_bytes).await;
+        let memory = writer.memory.reserve_to_store(WRITES_AT_ONCE * writer.memory.batch_bytes).await;
         let began = Instant::now();
 
         let mut entry = CatalogEntry::clone(&destination.entry);

@@ -7,9 +7,8 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use async_trait::async_trait;
-use bson::oid::ObjectId;
 use bson::raw::cstr;
-use bson::{Bson, RawBson, RawBsonRef, RawDocument, RawDocumentBuf};
+use bson::{RawBson, RawBsonRef, RawDocument, RawDocumentBuf};
 use hvdf_common::mongo::{DeadLetter, Slice};
 use hvdf_common::plugin::Refusals;
 use hvdf_common::plugin::read::{Order, ReadError, SampleBatch, SampleRequest, Window};
@@ -18,6 +17,7 @@ use hvdf_common::{
     Number, Outage, PartitionId, Position, Refusal, Sample, SliceId, SlicePart, Timestamp, TopicId, equality_key,
 };
 use parking_lot::Mutex;
+use tokio::task::JoinSet;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use super::{slice_map, within};
@@ -25,6 +25,8 @@ use crate::round::{Destination, add_dead_letters};
 
 /// Until the size of the samples is known.
 const FIRST_BATCH_SAMPLES: u64 = 100;
+/// MongoDB gives one insert one core.
+pub(super) const WRITES_AT_ONCE: usize = 2;
 
 #[derive(Default)]
 pub(super) struct Copier {
@@ -41,60 +43,65 @@ impl Copier {
         let mut copied = 0;
         for part in slice_map(destination).await?.parts_in(window).rev() {
             let keeps_layout = part.layout.storage.layout() == destination.channel.storage.layout();
-            let target =
-                Target { destination, window, copies_documents: keeps_layout && part.reader.as_stored().is_some() };
-            if keeps_layout {
-                target.pass_on_deleted_ids(&part).await?;
-            }
+            let copies_documents = keeps_layout && part.reader.as_stored().is_some();
+            let target = Target { destination: destination.clone(), window, copies_documents };
+            keep_deleted_ids(destination, &part).await?;
             copied += self.copy_part(&target, &part).await?;
         }
         Ok(copied)
     }
 
     /// Newest first, like the windows, so that a packer gets its blocks in one order.
-    async fn copy_part(&mut self, target: &Target<'_>, part: &SlicePart) -> Result<i64, ReadError> {
-        let Destination { writer, mongo, .. } = target.destination;
+    async fn copy_part(&mut self, target: &Target, part: &SlicePart) -> Result<i64, ReadError> {
+        let Destination { writer, mongo, channel, .. } = &target.destination;
         let max_time = writer.settings().query.timeout;
         let mut request = SampleRequest::new(Order::NewestFirst);
         request.batch_samples = self.batch_samples.unwrap_or(FIRST_BATCH_SAMPLES);
         let reader = part.reader.as_stored().unwrap_or_else(|| part.reader.clone());
         let mut batches = within(max_time, reader.samples(&part.selection(mongo, max_time), &request)).await?;
-        let mut next = within(max_time, batches.next_batch()).await?;
+        let at_once = if channel.storage.prefers_columns() { 1 } else { WRITES_AT_ONCE };
+        let mut writes = JoinSet::new();
         let mut copied = 0;
-        while let Some(batch) = next {
-            let (written, read) = tokio::join!(target.write(&batch), within(max_time, batches.next_batch()));
-            written?;
-            next = read?;
+        while let Some(batch) = within(max_time, batches.next_batch()).await? {
             let count = batch.samples().len();
             if count > 0 {
                 self.batch_samples = Some((writer.memory.batch_bytes * count).div_ceil(batch.fetched_bytes()) as u64);
             }
             copied += count as i64;
+            await_all_but(&mut writes, at_once - 1).await?;
+            let target = target.clone();
+            writes.spawn(async move { target.write(&batch).await });
+            // A new task may wait behind the one that spawned it, and then MongoDB would idle while we decode.
+            tokio::task::yield_now().await;
         }
+        await_all_but(&mut writes, 0).await?;
         Ok(copied)
     }
 }
 
-struct Target<'a> {
-    destination: &'a Destination,
+async fn await_all_but(writes: &mut JoinSet<Result<(), ReadError>>, count: usize) -> Result<(), ReadError> {
+    while writes.len() > count
+        && let Some(written) = writes.join_next().await
+    {
+        written.map_err(Outage::from)??;
+    }
+    Ok(())
+}
+
+async fn keep_deleted_ids(destination: &Destination, part: &SlicePart) -> Result<(), Outage> {
+    let Some(slice) = destination.existing_slice(part.name()).await? else { return Ok(()) };
+    let ids = part.layout.storage.deleted_ids(&slice, part.window).await?;
+    destination.mongo.keep_deleted_ids(&destination.channel.key, &ids).await
+}
+
+#[derive(Clone)]
+struct Target {
+    destination: Destination,
     window: Window,
     copies_documents: bool,
 }
 
-impl Target<'_> {
-    async fn pass_on_deleted_ids(&self, part: &SlicePart) -> Result<(), ReadError> {
-        let Some(former) = self.destination.existing_slice(part.name()).await? else { return Ok(()) };
-        let channel = &self.destination.channel;
-        let ids = part.layout.storage.deleted_ids(&former, part.window).await?;
-        let slice_of = |id: &Bson| channel.storage.id_factory().time_of(id).map(|ts| channel.slice_of(ts));
-        for of_slice in ids.chunk_by(|one, next| slice_of(one) == slice_of(next)) {
-            let Some(id) = slice_of(&of_slice[0]) else { continue };
-            let slice = self.destination.slice_to_write(channel.slice_name(id)).await?;
-            channel.storage.delete_many(&slice, of_slice, ObjectId::new(), &[]).await?;
-        }
-        Ok(())
-    }
-
+impl Target {
     async fn write(&self, batch: &SampleBatch) -> Result<(), ReadError> {
         let mut start = 0;
         while start < batch.samples().len() {
@@ -110,7 +117,7 @@ impl Target<'_> {
                 self.store_samples(&slice, batch, &indexes).await?
             };
             let letters = refused.iter().map(|(index, reason)| self.letter(&batch.samples()[*index], reason));
-            add_dead_letters(self.destination, letters.collect::<Result<_, _>>()?).await?;
+            add_dead_letters(&self.destination, letters.collect::<Result<_, _>>()?).await?;
         }
         Ok(())
     }

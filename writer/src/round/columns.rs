@@ -1,7 +1,7 @@
 //! Steps 3 to 6 for records of columns whose samples go straight to a storage that takes columns. The records are joined
 //! into one table, and no sample is built.
 //!
-//! This way is only for batches in which nothing is amiss. At a damaged record, a dead letter, a range delete, a time
+//! This way is only for batches in which nothing is amiss. At a damaged record, a dead letter, a delete to heed, a time
 //! that is not converted yet, a refusal or a panic it gives up, and the round takes the usual steps. That does no harm,
 //! since storing a sample again changes nothing.
 
@@ -18,7 +18,7 @@ use hvdf_common::{Outage, Position, Refusal, SliceName, catch_panic};
 use super::batch::Batch;
 use super::claim::repeated_offsets;
 use super::destination::Destination;
-use super::range_deletes;
+use super::sift;
 use super::store::SLICES_AT_ONCE;
 use super::without_fields::WithoutFields;
 use crate::consume::Record;
@@ -34,8 +34,7 @@ pub(super) async fn store(destination: &Destination, batches: &[Batch], max_samp
         return Ok(false);
     }
     let stall = |outage| destination.stall(outage);
-    let firsts = batches.iter().filter_map(Batch::first_position);
-    if !range_deletes::concerning(destination, firsts).await.map_err(stall)?.is_empty() {
+    if !sift::keeps_all(destination, batches).await.map_err(stall)? {
         return Ok(false);
     }
     let Some(joined) = join(destination, batches).await.map_err(stall)? else { return Ok(false) };

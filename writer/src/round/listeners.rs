@@ -7,7 +7,7 @@ use super::dead_letters::{self, DeadLetters};
 use super::decode::DecodedBatch;
 use super::destination::Destination;
 use super::intercept::{self, Intercepted};
-use super::{range_deletes, store};
+use super::{sift, store};
 use crate::stall::Stall;
 
 pub(super) async fn notify(
@@ -64,7 +64,7 @@ async fn forward(
     dead_letters::drop_earlier_letters(&target, &mut samples, &mut Vec::new()).await?;
     let letters = DeadLetters::new(&target, &samples, batches);
     let mut intercepted = intercept::intercept(&target, &samples, &letters).await?;
-    range_deletes::sift(&target, &mut intercepted).await?;
+    sift::sift(&target, &mut intercepted).await?;
     store::store(&target, &intercepted, &letters).await?;
     notify_along(&target, &intercepted, &letters, upstream).await
 }

@@ -17,9 +17,9 @@ mod finish;
 mod intercept;
 mod listeners;
 mod lookup;
-mod range_deletes;
 mod rules;
 mod sequence;
+mod sift;
 mod store;
 mod without_fields;
 
@@ -62,7 +62,7 @@ pub(crate) async fn run_round(
         destination = destination.pinned().await?;
         *writer.last_round.lock() = Some(began);
     }
-    range_deletes::end_batches_at_cuts(&destination, partitions, &mut batches);
+    sift::end_batches_at_cuts(&destination, partitions, &mut batches);
     let rules = Arc::new(RoundRules::new(&destination, partitions, &batches));
 
     // The batches are dealt into a few writes, which take the steps 3 to 7 side by side.
@@ -87,9 +87,9 @@ pub(crate) async fn run_round(
                 match operation {
                     Operation::Store(samples) => {
                         let letters = DeadLetters::new(&destination, &samples, &decoded);
-                        // 5. Run the interceptors, and heed range deletes.
+                        // 5. Run the interceptors, and sift out what deletes keep from being stored.
                         let mut intercepted = intercept::intercept(&destination, &samples, &letters).await?;
-                        range_deletes::sift(&destination, &mut intercepted).await?;
+                        sift::sift(&destination, &mut intercepted).await?;
                         // 6. Store the samples, slice by slice.
                         store::store(&destination, &intercepted, &letters).await?;
                         // 7. Pass them on to the listeners.

@@ -21,7 +21,6 @@ mod write;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bson::Bson;
 use bson::oid::ObjectId;
 use hvdf_common::mongo::Slice;
 use hvdf_common::plugin::read::{ReadError, StorageReader, Window};
@@ -32,6 +31,7 @@ use hvdf_common::record::Delete;
 use hvdf_common::{Outage, Position, Sample};
 
 use self::fetch::Fetcher;
+use self::key::SampleId;
 pub(super) use self::key::id_in_sort_key;
 use self::pack::{Packer, Unpacked};
 use super::{id_factory, refuse};
@@ -74,15 +74,10 @@ impl Storage for Packed {
     }
 
     async fn delete(&self, slice: &Slice, delete: &Delete, _position: Position) -> Result<(), Outage> {
-        self.delete_many(slice, std::slice::from_ref(&delete.id), delete.request, &[]).await
-    }
-
-    async fn delete_many(&self, slice: &Slice, ids: &[Bson], _: ObjectId, _cut: &[Position]) -> Result<(), Outage> {
         // Any other value is no sample's id.
-        let ids: Vec<_> = ids.iter().filter_map(Bson::as_object_id).collect();
-        if !ids.is_empty() {
-            write::insert_deletes(slice, &ids).await?;
-            self.packer.note(slice, Unpacked { weight: 0, documents: ids.len() });
+        if let Some(id) = delete.id.as_object_id() {
+            write::insert_delete(slice, id).await?;
+            self.packer.note(slice, Unpacked { weight: 0, documents: 1 });
         }
         Ok(())
     }
@@ -91,9 +86,9 @@ impl Storage for Packed {
         self.packer.delete_range(slice, deletion).await
     }
 
-    async fn deleted_ids(&self, slice: &Slice, window: Window) -> Result<Vec<Bson>, ReadError> {
+    async fn deleted_ids(&self, slice: &Slice, window: Window) -> Result<Vec<ObjectId>, ReadError> {
         let deleted = listing::deleted_in(&Fetcher::Writer(slice.clone()), window).await?;
-        Ok(deleted.into_iter().map(|id| id.to_object_id().into()).collect())
+        Ok(deleted.into_iter().map(SampleId::to_object_id).collect())
     }
 
     fn keeps_plain_samples(&self) -> bool {

@@ -65,14 +65,11 @@ fn block_sized(rows: &[Row]) -> Vec<Range<usize>> {
 }
 
 /// The lasting document comes first: the packer removes the other as soon as no run holds the sample.
-pub(super) async fn insert_deletes(slice: &Slice, samples: &[ObjectId]) -> Result<(), Outage> {
+pub(super) async fn insert_delete(slice: &Slice, sample: ObjectId) -> Result<(), Outage> {
+    let Some(id) = SampleId::of(sample) else { return Ok(()) };
     for prefix in [DELETED, JUST_DELETED] {
-        let stored =
-            |sample: &ObjectId| Some(StoredDelete { id: delete_id(prefix, SampleId::of(*sample)?), sample: *sample });
-        let documents = samples.iter().filter_map(stored).map(|delete| bson::serialize_to_vec(&delete));
-        let documents = documents.collect::<Result<Vec<_>, _>>()?;
-        let written = slice.insert(&Vec::from_iter(documents.iter().map(Vec::as_slice))).await?;
-        if let Some(error) = written.errors.iter().find(|error| !error.is_duplicate_key()) {
+        let document = bson::serialize_to_vec(&StoredDelete { id: delete_id(prefix, id), sample })?;
+        if let Some(error) = slice.insert(&[&document]).await?.errors.iter().find(|error| !error.is_duplicate_key()) {
             return Err(Outage::refusal(error.to_string()));
         }
     }

@@ -105,7 +105,7 @@ impl Correction<'_> {
 
     fn statement(&self, on_duplicate: OnDuplicate) -> Result<RawDocumentBuf, Outage> {
         let last = self.samples.last().expect("a correction that is due has a sample");
-        let mut document = last.with_id(self.id.as_raw_bson_ref());
+        let mut document = last.with_id(self.stored.get("_id")?.unwrap_or(self.id.as_raw_bson_ref()));
         if on_duplicate == OnDuplicate::Merge {
             let mut all_data = Vec::new();
             for sample in [&*self.stored].into_iter().chain(self.samples.iter().map(|sample| sample.document())) {

@@ -1,11 +1,12 @@
-//! What a round does for range deletes: it holds back the samples that were sent after one that has not ended, and leaves
-//! out those that a replay would bring back.
+//! Between the interceptors and the storage: holds back the samples that were sent after a range delete which has not ended,
+//! and leaves out the deleted ones that a replay would bring back.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use bson::{RawBson, RawBsonRef};
 use hvdf_common::mongo::RangeDelete;
 use hvdf_common::{ChannelKey, Outage, Position, Sample, catch_panic, equality_key};
+use itertools::Itertools;
 
 use super::batch::Batch;
 use super::destination::Destination;
@@ -14,7 +15,7 @@ use super::lookup::Lookup;
 use crate::partition::StateGuard;
 use crate::stall::Stall;
 
-pub(super) struct Range {
+struct Range {
     delete: RangeDelete,
     has_ended: bool,
     /// Their equality keys. `None` means all.
@@ -43,11 +44,18 @@ pub(super) fn end_batches_at_cuts(destination: &Destination, partitions: &[State
     }
 }
 
-/// The deletes that may concern some samples, given the first position of each of their partitions.
-pub(super) async fn concerning(
-    destination: &Destination,
-    firsts: impl Iterator<Item = Position>,
-) -> Result<Vec<Range>, Outage> {
+/// Whether [`sift`] would keep all of these batches, whatever their samples are.
+pub(super) async fn keeps_all(destination: &Destination, batches: &[Batch]) -> Result<bool, Outage> {
+    Ok(concerning(destination, batches.iter().filter_map(Batch::first_position)).await?.is_empty()
+        && !(may_meet_deleted_ids(destination) && destination.mongo.has_deleted_ids(&destination.channel.key).await?))
+}
+
+fn may_meet_deleted_ids(destination: &Destination) -> bool {
+    destination.entry.generation > 0 && destination.is_catching_up
+}
+
+/// The range deletes that may concern some samples, given the first position of each of their partitions.
+async fn concerning(destination: &Destination, firsts: impl Iterator<Item = Position>) -> Result<Vec<Range>, Outage> {
     let Destination { mongo, entry, .. } = destination;
     let mut ended = BTreeMap::new();
     if entry.has_range_deletes && destination.is_catching_up {
@@ -60,10 +68,24 @@ pub(super) async fn concerning(
     pending.chain(ended.into_values().map(|delete| Range::new(delete, true))).collect()
 }
 
-/// Comes between the interceptors and the storage.
 pub(super) async fn sift(destination: &Destination, samples: &mut Intercepted<'_>) -> Result<(), Stall> {
+    let stall = |outage| destination.stall(outage);
+    if may_meet_deleted_ids(destination) {
+        sift_by_ids(destination, samples).await.map_err(stall)?;
+    }
     if destination.entry.has_range_deletes {
-        sift_by_ranges(destination, samples).await.map_err(|outage| destination.stall(outage))?;
+        sift_by_ranges(destination, samples).await.map_err(stall)?;
+    }
+    Ok(())
+}
+
+async fn sift_by_ids(destination: &Destination, samples: &mut Intercepted<'_>) -> Result<(), Outage> {
+    let Some((first, last)) = samples.kept.iter().map(Sample::generated_id).minmax().into_option() else {
+        return Ok(());
+    };
+    let deleted = destination.mongo.deleted_ids(&destination.channel.key, first..=last).await?;
+    if !deleted.is_empty() {
+        samples.kept.to_mut().retain(|sample| !deleted.contains(&sample.generated_id()));
     }
     Ok(())
 }
@@ -80,7 +102,7 @@ async fn sift_by_ranges(destination: &Destination, samples: &mut Intercepted<'_>
     let channel = &destination.channel;
     let time_of = |sample: &Sample| catch_panic(|| channel.storage.document_time(sample.ts())).unwrap_or(sample.ts());
     let times: Vec<i64> = samples.kept.iter().map(|sample| time_of(sample).millis()).collect();
-    let (oldest, newest) = (times.iter().min().copied().unwrap_or(0), times.iter().max().copied().unwrap_or(0));
+    let (oldest, newest) = times.iter().copied().minmax().into_option().unwrap_or_default();
     ranges.retain(|range| !range.delete.window().within(oldest, newest).is_empty());
 
     let mut kept = Vec::with_capacity(times.len());

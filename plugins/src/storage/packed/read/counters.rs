@@ -103,7 +103,8 @@ impl Counters {
                 continue;
             }
             let until = limit.min(next_place).min((source, i64::MAX));
-            let count = block.rest().partition_point(|row| block.place(*row) < until).max(1);
+            // With many sources they are few, and a binary search would miss the cache at each step.
+            let count = block.rest().iter().take_while(|row| block.place(**row) < until).count().max(1);
             self.add_rows(&block, &block.rest()[..count], groups);
             block.taken += count;
             self.put_back(serial, block);

@@ -113,7 +113,7 @@ impl StorageReader for DocumentReader {
         // With too many groups, MongoDB would work through all of them on disk before query could refuse the first.
         let may_use_disk = request.by.is_empty() || self.summary_period().is_some();
         let cursor = match run_pipeline(selection, filter, stages, pipeline.batch_rows(), may_use_disk).await {
-            Err(error) if error_code(&error) == Some(NEEDS_DISK) => {
+            Err(error) if !may_use_disk && error_code(&error) == Some(NEEDS_DISK) => {
                 return aggregate_samples(self, selection, request, grid).await;
             }
             cursor => cursor?,

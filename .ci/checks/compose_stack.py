@@ -77,7 +77,7 @@ class Stack:
             assert yaml.safe_load(dockerfile_instruction("ENTRYPOINT")) == ["hvdf"]
             command = [BINARY, *arguments]
         elif container == "mongodb":
-            command = [str(shutil.which("mongod") or max(CACHE.glob("mongodb-*/mongod"))), *arguments[1:]]
+            command = [str(shutil.which("mongod") or max(CACHE.glob("mongodb-*/**/mongod"))), *arguments[1:]]
         elif container == "kafka":
             command = kafka_command(home, environment)
         else:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from urllib.parse import quote, urlencode
 
-from playwright.sync_api import Browser, Page, expect, sync_playwright
+from playwright.sync_api import Browser, Page, Route, expect, sync_playwright
 from support import BINARY, DEADLINE_SECONDS, URL, call
 
 FEED = "check-console"
@@ -229,11 +229,19 @@ def check_conversion(browser: Browser) -> None:
     call("POST", f"{path}/data?wait=true", [{"ts": ts, "data": {"v": ts}} for ts in range(100)])
     with visit(browser, link("converted")) as page:
         expect(page.locator("#tiles")).to_contain_text("100")
+        # A chart that is slow to come must not hold up the progress.
+        held: list[Route] = []
+        page.route("**/aggregate?*", lambda route: held.append(route))
+        page.reload()
+        expect(page.locator("#chart")).to_have_attribute("aria-busy", "true")
         call("PUT", f"{path}/config?convert=true", {"storage": {"type": "packed"}}, expect=204)
         expect(page.locator("#problems")).to_contain_text("Converting from raw to packed")
         expect(page.locator("#problems progress")).to_have_attribute("value", "100")
         expect(page.locator("#tiles")).to_contain_text("100")
         expect(page.locator("#problems")).to_be_empty()
+        for route in held:
+            route.continue_()
+        expect(page.locator("#legend")).to_have_text("data.v")
 
 
 def check_first_sample(browser: Browser) -> None:

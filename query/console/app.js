@@ -8,6 +8,8 @@ import { showSummary, showTabs } from "./panels.js";
 import { clearSidebar, loadSidebar, showSidebar } from "./sidebar.js";
 
 const REFRESH_MS = 3000;
+/** Longer than a quick refresh and its pause, so that the summary is loaded on its own only where refreshes are slow. */
+const SUMMARY_REFRESH_MS = 4000;
 /** The pause is at least this many times as long as a refresh took, so that an open page cannot keep MongoDB busy. */
 const PAUSE_FACTOR = 10;
 const NEWEST_SAMPLES = 100;
@@ -20,6 +22,11 @@ let shownPath = "";
 function showOnly(...ids) {
   for (const id of ["login", "start", "channel"]) byId(id).hidden = !ids.includes(id);
   byId("forget").hidden = !token.get();
+}
+
+/** @type {(started: number, leastMs: number) => number} */
+function pauseAfter(started, leastMs) {
+  return Math.max(leastMs, PAUSE_FACTOR * (performance.now() - started));
 }
 
 async function refresh() {
@@ -39,7 +46,7 @@ async function refresh() {
     });
   }
   const again = () => document.hidden || refresh();
-  if (!signal.aborted) timer = setTimeout(again, Math.max(REFRESH_MS, PAUSE_FACTOR * (performance.now() - started)));
+  if (!signal.aborted) timer = setTimeout(again, pauseAfter(started, REFRESH_MS));
 }
 
 /** @type {(signal: AbortSignal) => Promise<void>} */
@@ -62,6 +69,7 @@ async function showChannel(signal) {
   const view = currentView();
   const path = pathOf(view.feed, view.channel);
   if (path !== shownPath) showOnly();
+  const started = performance.now();
   const newest = get(`${path}/data`, { limit: NEWEST_SAMPLES }, signal).catch((error) => error);
   const state = await get(path, {}, signal);
   const samples = await newest;
@@ -74,9 +82,24 @@ async function showChannel(signal) {
   showCurl(path);
   showOnly("channel", ...(isEmpty ? ["start"] : []));
   showSummary(state);
+  setTimeout(refreshSummary, pauseAfter(started, SUMMARY_REFRESH_MS), path, signal);
   byId("explorer").hidden = state.first === null;
   await Promise.all([showTabs(channel), state.first !== null && showExplorer(channel)]);
   if (samples instanceof Error) throw samples;
+}
+
+/**
+ * Goes on until the next refresh, so that a slow chart does not hold up the lag, the problems or a conversion's progress.
+ * @type {(path: string, signal: AbortSignal) => Promise<void>}
+ */
+async function refreshSummary(path, signal) {
+  if (signal.aborted || document.hidden) return;
+  const started = performance.now();
+  // A failure that lasts is shown by the next refresh.
+  const state = await get(path, {}, signal).catch(() => null);
+  if (signal.aborted) return;
+  if (state) showSummary(state);
+  setTimeout(refreshSummary, pauseAfter(started, SUMMARY_REFRESH_MS), path, signal);
 }
 
 /** @type {(path: string) => void} */
